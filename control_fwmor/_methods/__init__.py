@@ -1,0 +1,1 @@
+"""Layer 3: reduction methods for a stable, scaled, continuous-time problem."""

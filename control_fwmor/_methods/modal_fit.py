@@ -1,0 +1,249 @@
+"""The weighted H2 cost of a model in pole-residue form, in closed form.
+
+For given shifts and input directions the cost is quadratic in the output
+directions and in `D`; `ModalFit` eliminates those (variable projection).
+
+A parameter ``z = x + iy`` moves the model by ``Re(z t(s))``, where `t` is its
+tangent. Real vectors list every `x`, then the `y` of the complex modes.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
+
+from .._linalg.realization import Array, Realization
+from .modes import Modes
+from .objective import Objective
+from .plain import CONSTRAINT_SLACK
+from .tameness import PoleRange
+
+# The rounding error of the closed forms, relative to the size of their terms.
+_ROUNDING = 2e-15
+
+
+class Tangents(NamedTuple):
+    """Functions ``T / (s + shift)``, with ``U = T Psi(shift)^T``; all flattened, one a row."""
+
+    T: Array
+    U: Array
+    shifts: Array
+
+    @property
+    def is_pair(self) -> Array:
+        return self.shifts.imag != 0
+
+
+def products(rows: Tangents, columns: Tangents) -> Array:
+    """Return the bilinear weighted products with the columns, and with their conjugates."""
+    right = np.hstack([columns.T, columns.U]).T
+    numerators = np.hstack([rows.U, rows.T]) @ np.array([right, right.conj()])
+    numerators /= rows.shifts[:, None] + np.array([columns.shifts, columns.shifts.conj()])[:, None]
+    return numerators
+
+
+def real_rows(values: Array, is_pair: Array) -> Array:
+    """Turn linear forms in complex parameters into forms in their real and imaginary parts."""
+    return np.concatenate([values.real, -values.imag[is_pair]])
+
+
+def real_gram(both: Array, row_pairs: Array, column_pairs: Array) -> Array:
+    """Turn the result of `products` into the Gram matrix of the real parameters."""
+    plain, conjugate = both
+    columns = np.hstack([0.5 * (plain + conjugate), 0.5j * (plain - conjugate)[:, column_pairs]])
+    return real_rows(columns, row_pairs)
+
+
+def complex_from(parts: Array, is_pair: Array) -> Array:
+    values = parts[: len(is_pair)].astype(complex)
+    values.imag[is_pair] = parts[len(is_pair) :]
+    return values
+
+
+def lower_solve(L: Array, rhs: Array, transposed: bool = False) -> Array:
+    if rhs.size == 0:
+        return rhs
+    return dtrsm(1.0, L, rhs.reshape(len(L), -1), lower=1, trans_a=transposed).reshape(rhs.shape)
+
+
+class ModalFit:
+    """The best model with given shifts and input directions.
+
+    It minimises ``cost + ridge * size``, where `size` is that of `tameness`.
+
+    Attributes
+    ----------
+    cost : float
+        The squared weighted error.
+    noise : float
+        An estimate of the rounding error in `cost`.
+
+    Raises
+    ------
+    LinAlgError
+        If the modes are dependent to working precision.
+    """
+
+    def __init__(
+        self, objective: Objective, limits: PoleRange, shifts: Array, B: Array, ridge: float
+    ) -> None:
+        self.objective, self.limits, self.ridge = objective, limits, ridge
+        count, outputs = len(shifts), objective.outputs
+        self.pivots = np.abs(B).argmax(axis=1)
+        B = B / B[np.arange(count), self.pivots][:, None]
+        self.basis = objective.basis(shifts)
+        self.psi, self.F = objective.evaluate(self.basis.values)
+        T = np.eye(outputs)[:, :, None] * B[:, None, None, :]
+        T = T.reshape(count, outputs, outputs * objective.inputs)
+        self.linear = self.tangents(T, shifts, self.psi)
+        self.is_pair = self.linear.is_pair
+        self.peak_factors = (np.abs(B) ** 2).sum(axis=1) / shifts.real**2
+
+        overlaps = real_rows((T @ self.F[:, :, None]).ravel(), self.is_pair)
+        solution, penalised = self._solve(np.append(overlaps, objective.feedthrough_overlaps))
+        C = complex_from(solution[: len(overlaps)], self.is_pair).reshape(count, outputs)
+        self.solution, self.modes = solution, Modes(shifts, B, C)
+        self.D = solution[len(overlaps) :] @ objective.feedthroughs
+
+        self.peaks = self.peak_factors * (np.abs(C) ** 2).sum(axis=1)
+        gains = self.peaks.sum() + self.D @ self.D
+        self.size = gains + limits.excess(shifts).sum()
+        self.cost = max(penalised - ridge * gains, 0.0)
+        self.noise = rounding_error(objective, self.modes, self.D)
+
+    @property
+    def order(self) -> int:
+        return self.modes.order
+
+    def realization(self) -> Realization:
+        return self.modes.realization(self.D.reshape(self.objective.problem.G.shape))
+
+    def tangents(self, T: Array, shifts: Array, psi: Array) -> Tangents:
+        """Collect the tangents ``T[k, j] / (s + shifts[k])``."""
+        U = self.objective.times(T, psi.swapaxes(1, 2))
+        size = T.shape[2]
+        return Tangents(T.reshape(-1, size), U.reshape(-1, size), np.repeat(shifts, T.shape[1]))
+
+    def constraint_rows(self, tangents: Tangents, power: int = 1) -> Array:
+        """Evaluate ``T / (s + shift)^power`` at the matched points, side by side."""
+        blocks = [
+            tangents.T / ((point + tangents.shifts) ** power)[:, None]
+            for point in self.objective.problem.matched_points
+        ]
+        return np.hstack([tangents.T[:, :0], *blocks])
+
+    def with_feedthrough(self, gram: Array, rows: Tangents) -> Array:
+        """Append the products of the rows with the directions of `D` to a real Gram matrix."""
+        return np.hstack([gram, real_rows(rows.U @ self.objective.feedthroughs.T, rows.is_pair)])
+
+    def eliminate(self, coupling: Array, constraints: Array) -> tuple[Array, Array]:
+        """Account for the linear parameters following a move of some others.
+
+        Given those others' products with the linear parameters and their values at
+        the matched points, one a row, return `Z` and `V` such that their Gram
+        matrix becomes ``gram - Z^T Z + V^T V``.
+        """
+        Z = lower_solve(self.factor, coupling.T)
+        if not constraints.shape[1]:
+            return Z, Z[:0]
+        return Z, lower_solve(self.constraint_factor, self.Y.T @ Z - constraints.T)
+
+    def error_moments(self, points: Array, psi: list[Array], F: list[Array]) -> list[Array]:
+        """Return F[G - Gr] and its derivatives, with the pull of the constraints added."""
+        moments = error_moments(self.objective, self.modes, self.D, self.psi, points, psi, F)
+        matched = self.objective.problem.matched_points
+        for point, multiplier in zip(matched, self.multipliers, strict=True):
+            inverse = 1 / (point + points)[:, None]
+            for moment, factor in zip(moments, (1, -inverse, 2 * inverse**2), strict=False):
+                moment += factor * inverse * multiplier
+        return moments
+
+    def _solve(self, overlaps: Array) -> tuple[Array, float]:
+        objective, linear = self.objective, self.linear
+        rows = real_gram(products(linear, linear), self.is_pair, self.is_pair)
+        gram = np.zeros((len(overlaps), len(overlaps)))
+        gram[: len(rows)] = self.with_feedthrough(rows, linear)
+        penalty = self.ridge * np.repeat(self.peak_factors, objective.outputs)
+        gram.ravel()[:: len(gram) + 1] += np.concatenate(
+            [penalty, penalty[self.is_pair], objective.feedthrough_energies + self.ridge]
+        )
+        self.factor, failed = dpotrf(gram.T, lower=1, overwrite_a=1) if len(gram) else (gram, 0)
+        if failed:
+            raise np.linalg.LinAlgError("the modes are dependent")
+        y = lower_solve(self.factor, overlaps)
+        cost = objective.energy - y @ y
+        targets = objective.problem.matched_values
+        self.multipliers = targets
+        if len(targets):
+            values = real_rows(self.constraint_rows(linear), self.is_pair)
+            values = np.vstack([values, np.tile(objective.feedthroughs, len(targets))])
+            self.Y = lower_solve(self.factor, values)
+            slack = np.sqrt(CONSTRAINT_SLACK) * np.eye(targets.size)
+            self.constraint_factor = np.linalg.qr(np.vstack([self.Y, slack]), mode="r").T
+            gap = lower_solve(self.constraint_factor, targets.ravel() - self.Y.T @ y)
+            multipliers = lower_solve(self.constraint_factor, gap, transposed=True)
+            self.multipliers = multipliers.reshape(len(targets), -1)
+            y, cost = y + self.Y @ multipliers, cost + gap @ gap
+        if not np.isfinite(cost):
+            raise np.linalg.LinAlgError("the cost overflows")
+        return lower_solve(self.factor, y, transposed=True), cost
+
+
+def rounding_error(objective: Objective, modes: Modes, D: Array) -> float:
+    """Estimate the rounding error of the closed-form cost of a model."""
+    decay = modes.shifts.real
+    terms = (np.abs(modes.B) ** 2).sum(axis=1) * (np.abs(modes.C) ** 2).sum(axis=1) / decay
+    feedthrough = (D @ D) * objective.feedthrough_energies.max(initial=0.0)
+    return _ROUNDING * (objective.energy + terms @ objective.magnitude(decay) + feedthrough)
+
+
+def error_moments(
+    objective: Objective,
+    modes: Modes,
+    D: Array,
+    psi_at_modes: Array,
+    points: Array,
+    psi: list[Array],
+    F: list[Array],
+) -> list[Array]:
+    """Return F[G - Gr] at the points, with as many derivatives as `psi` and `F` hold.
+
+    ``F[Gr](s) = Gr(s) Psi(s) + Re sum_k R_k Psi(shift_k)^T / (s + shift_k)``.
+    """
+    R = modes.residues()
+    terms = np.hstack([R, objective.times(R, psi_at_modes.swapaxes(1, 2))]) / 2
+    terms = np.vstack([terms, terms.conj()])
+    inverse = 1 / (points[:, None] + np.append(modes.shifts, modes.shifts.conj()))
+    size = R.shape[1]
+    kernel, gains, moments = inverse, [], []
+    for degree, binomials in enumerate([(1,), (1, 1), (1, 2, 1)][: len(F)]):
+        values = kernel @ terms
+        gains.append(values[:, :size] + (0 if degree else D))
+        moment = F[degree] - values[:, size:]
+        for inner, binomial in enumerate(binomials):
+            moment -= binomial * objective.times(gains[inner], psi[degree - inner])
+        moments.append(moment)
+        kernel = kernel * inverse * -(degree + 1)
+    return moments
+
+
+def interpolation_gaps(modes: Modes, values: Array, slopes: Array) -> tuple[Array, Array, Array]:
+    """Return ``F b``, ``c^T F`` and ``c^T F' b`` for each mode, from `F` and `F'` at its shift."""
+    shape = (len(modes.shifts), modes.C.shape[1], modes.B.shape[1])
+    b, c = modes.B[:, :, None], modes.C[:, None, :]
+    values, slopes = values.reshape(shape), slopes.reshape(shape)
+    return (values @ b)[:, :, 0], (c @ values)[:, 0], (c @ slopes @ b)[:, 0]
+
+
+def relative_gaps(modes: Modes, error: list[Array], full: list[Array]) -> list[float]:
+    """Return the worst right, left and Hermite residuals, each relative to F[G]'s side."""
+    residuals = []
+    for gap, side in zip(
+        interpolation_gaps(modes, *error[:2]), interpolation_gaps(modes, *full[:2]), strict=True
+    ):
+        gaps, sides = np.linalg.norm(gap, axis=1), np.linalg.norm(side, axis=1)
+        residuals.append(float(np.max(gaps / np.maximum(sides, 1e-300), initial=0.0)))
+    return residuals

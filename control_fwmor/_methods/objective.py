@@ -1,0 +1,98 @@
+"""The two functions that the weighted H2 cost is a closed form of.
+
+With ``M = W W~`` the spectral density of the weight, `Psi` is its stable half,
+``M(s) = Psi(s) + Psi(-s)^T``, and ``F = F[G]`` is the stable part of ``G M``. For a
+pole term ``T / (s + shift)``,
+
+    <G, T / (s + shift)>  =  sum(F(shift) * T)
+    F[T / (s + shift)](s)  =  T (Psi(s) + Psi(shift)^T) / (s + shift).
+
+With an output weight, matrices are flattened into rows and `M` is the Kronecker
+product of the two densities; nothing else changes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.basis import BasisValues, stable_part
+from .._linalg.realization import Array
+from .plain import PlainProblem
+
+
+class Objective:
+    """`Psi` and `F` of a problem, expanded once so that any shift costs O(order).
+
+    Attributes
+    ----------
+    energy : float
+        The squared weighted norm of `G`.
+    feedthroughs : ndarray
+        The directions in which `D` may move, flattened into orthonormal rows that
+        are orthogonal in the weighted inner product too.
+    feedthrough_energies, feedthrough_overlaps : ndarray
+        Their squared weighted norms, and their inner products with `G`.
+    """
+
+    def __init__(self, problem: PlainProblem) -> None:
+        self.problem = problem
+        self.outputs, self.inputs = problem.G.shape
+        samples = problem.sample(problem.weight_poles)
+        points, weights = samples.points, samples.weights
+        density = self._density(samples.Wo, samples.Wi)
+        limit = self._density(problem.Wo.D[None], problem.Wi.D[None])[0]
+        density -= limit
+        self.width = len(limit)
+        pulled = samples.pull_back(samples.G).reshape(len(points), -1)
+
+        columns = np.hstack([pulled, density.reshape(len(points), -1)])
+        coefficients = stable_part(problem.poles, points, weights, columns)
+        self._F = coefficients[:, : pulled.shape[1]].copy()
+        self._psi = coefficients[: len(problem.weight_poles), pulled.shape[1] :].copy()
+        self._psi_limit = limit / 2
+
+        self.energy = samples.norm(samples.G) ** 2
+        self._density_norm = np.sqrt(weights @ np.linalg.norm(density, axis=(1, 2)) ** 2)
+        self._limit_norm = np.linalg.norm(limit)
+        self._choose_feedthroughs(np.tensordot(weights, density.real, 1), weights @ pulled.real)
+
+    def basis(self, shifts: Array) -> BasisValues:
+        return BasisValues(self.problem.poles, shifts)
+
+    def evaluate(self, basis: Array, derivative: bool = False) -> tuple[Array, Array]:
+        """Return `Psi` and the flattened `F` from basis values, or their derivatives."""
+        psi = (basis[:, : len(self._psi)] @ self._psi).reshape(-1, self.width, self.width)
+        return psi if derivative else psi + self._psi_limit, basis @ self._F
+
+    def times(self, T: Array, psi: Array) -> Array:
+        """Multiply the flattened matrices in ``T[k]`` from the right by ``psi[k]``."""
+        if T.size == 0:
+            return T.astype(complex)
+        return (T.reshape(len(T), -1, self.width) @ psi).reshape(T.shape)
+
+    def magnitude(self, decay: Array) -> Array:
+        """Bound `Psi` at shifts with these real parts; its rounding error is in proportion."""
+        return self._density_norm / np.sqrt(decay) + self._limit_norm
+
+    def _density(self, Wo: Array, Wi: Array) -> Array:
+        inputs = Wi @ Wi.conj().swapaxes(1, 2)
+        if not self.problem.has_output_weight:
+            return inputs
+        width = self.outputs * self.inputs
+        outputs = Wo.swapaxes(1, 2) @ Wo.conj()
+        return np.einsum("kij,kab->kiajb", outputs, inputs).reshape(-1, width, width)
+
+    def _choose_feedthroughs(self, covariance: Array, overlap: Array) -> None:
+        basis = self.problem.finite_feedthroughs
+        if not self.problem.free_feedthrough:
+            basis = basis[:0]
+        weighted = (basis.reshape(-1, self.width) @ covariance).reshape(basis.shape)
+        energies, rotation = np.linalg.eigh(weighted @ basis.T)
+        scale = np.abs(covariance).max() or 1.0
+        seen = energies > 1e-13 * scale
+        if self.problem.matched_points:
+            # A direction that the weight ignores can still serve a constraint.
+            energies, seen = np.where(seen, energies, 1e-10 * scale), np.ones_like(seen)
+        self.feedthroughs = rotation.T[seen] @ basis
+        self.feedthrough_energies = energies[seen]
+        self.feedthrough_overlaps = self.feedthroughs @ overlap

@@ -1,0 +1,164 @@
+"""The plain problem that every method solves, and what a method gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.quadrature import exact_rule
+from .._linalg.realization import Array, Realization, gain_at
+from .._linalg.schur import eigenvalues, response, schur_form
+
+# Called now and then during long work, with the name of the stage.
+Progress = Callable[[str], None]
+
+# An equality constraint enters the cost as its squared violation over this number.
+CONSTRAINT_SLACK = 1e-14
+
+
+def no_progress(stage: str) -> None:
+    """Report to nobody."""
+
+
+class Samples(NamedTuple):
+    """The model and the weights on a quadrature rule."""
+
+    points: Array
+    weights: Array
+    G: Array
+    Wi: Array
+    Wo: Array
+
+    def weigh(self, values: Array) -> Array:
+        """Return samples whose plain sum of squares is the squared weighted H2 norm."""
+        return self.Wo @ values @ self.Wi * np.sqrt(self.weights)[:, None, None]
+
+    def norm(self, values: Array) -> float:
+        return float(np.linalg.norm(self.weigh(values)))
+
+    def pull_back(self, values: Array) -> Array:
+        """Return ``Wo^H Wo values Wi Wi^H``, whose stable part is the paper's F."""
+        return self.Wo.conj().swapaxes(1, 2) @ (self.Wo @ values @ self.Wi) @ (
+            self.Wi.conj().swapaxes(1, 2)
+        )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class PlainProblem:
+    """Minimise ``||Wo (G - Gr) Wi||`` in H2.
+
+    All three models are stable, continuous-time and in Schur form. `G` is
+    strictly proper, with a peak gain near one.
+
+    Attributes
+    ----------
+    free_feedthrough : bool
+        Whether `Gr` may have a feedthrough, where the weights keep the error finite.
+    matched_points : tuple of float
+        Real points at which `Gr` must equal `G`.
+    """
+
+    G: Realization
+    Wi: Realization
+    Wo: Realization
+    free_feedthrough: bool = True
+    matched_points: tuple[float, ...] = ()
+
+    def transposed(self) -> PlainProblem:
+        return replace(
+            self, G=self.G.transposed(), Wi=self.Wo.transposed(), Wo=self.Wi.transposed()
+        )
+
+    @cached_property
+    def weight_poles(self) -> Array:
+        return np.append(eigenvalues(self.Wi.A), eigenvalues(self.Wo.A))
+
+    @cached_property
+    def poles(self) -> Array:
+        """The poles of the weights, then those of `G`."""
+        return np.append(self.weight_poles, eigenvalues(self.G.A))
+
+    @cached_property
+    def has_output_weight(self) -> bool:
+        D = self.Wo.D
+        return bool(self.Wo.order) or not np.array_equal(D.T @ D, np.eye(D.shape[1]))
+
+    @cached_property
+    def matched_values(self) -> Array:
+        """`G` at the matched points."""
+        return response(self.G, np.array(self.matched_points, dtype=complex)).real
+
+    @cached_property
+    def finite_feedthroughs(self) -> Array:
+        """An orthonormal basis, flattened into rows, of all `D` with ``Do D Di = 0``."""
+        (outputs, seen_out), (inputs, seen_in) = _seen(self.Wo.D), _seen(self.Wi.D.T)
+        return np.kron(outputs, inputs)[~np.outer(seen_out, seen_in).ravel()]
+
+    def is_finite(self, D: Array) -> bool:
+        """Tell whether a feedthrough in the error leaves its H2 norm finite."""
+        basis = self.finite_feedthroughs
+        stray = D.ravel() - basis.T @ (basis @ D.ravel())
+        return bool(np.linalg.norm(stray) <= 1e-12 * max(1.0, np.linalg.norm(D)))
+
+    def allows(self, model: Realization) -> bool:
+        """Tell whether a model meets the constraints."""
+        if model.D.any() and not (self.free_feedthrough and self.is_finite(model.D)):
+            return False
+        return all(
+            np.abs(gain_at(model, point) - value).max() <= 1e-9
+            for point, value in zip(self.matched_points, self.matched_values, strict=True)
+        )
+
+    def sample(self, *more_poles: Array) -> Samples:
+        """Sample on a rule that is exact for the problem's poles and the given ones."""
+        points, weights = exact_rule(np.concatenate([self.poles, *more_poles]))
+        return Samples(points, weights, *(response(M, points) for M in (self.G, self.Wi, self.Wo)))
+
+    def errors(self, models: Sequence[Realization]) -> list[float]:
+        """Return the absolute error of each model: infinite if it is unstable or unbounded."""
+        errors = [np.inf] * len(models)
+        batches: list[list[tuple[int, Realization]]] = []
+        room = 0
+        for index, model in enumerate(map(schur_form, models)):
+            if np.all(np.diagonal(model.A) < 0) and self.is_finite(model.D):
+                # One rule serves many models, until their poles outnumber the problem's.
+                if room <= 0:
+                    batches.append([])
+                    room = len(self.poles) + 100
+                batches[-1].append((index, model))
+                room -= model.order
+        for batch in batches:
+            samples = self.sample(*(eigenvalues(model.A) for _, model in batch))
+            for index, model in batch:
+                errors[index] = samples.norm(samples.G - response(model, samples.points))
+        return errors
+
+
+def _seen(D: Array) -> tuple[Array, Array]:
+    """Return orthonormal rows, and for each whether `D` maps it to something."""
+    _, gains, directions = np.linalg.svd(D)
+    return directions, np.arange(D.shape[1]) < np.sum(gains > 1e-14 * gains.max(initial=0.0))
+
+
+@dataclass
+class Outcome:
+    """A reduced model of a plain problem, and how it was reached.
+
+    Attributes
+    ----------
+    error : float or None
+        The absolute weighted H2 error, if the method has measured it.
+    history : list of (float, float)
+        The absolute error and the relative optimality residual of each iterate.
+    """
+
+    model: Realization
+    start: str = ""
+    message: str = ""
+    converged: bool = True
+    error: float | None = None
+    history: list[tuple[float, float]] = field(default_factory=list)
