@@ -1,0 +1,84 @@
+import pickle
+
+import control
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+import control_fwmor as fw
+from control_fwmor._adapters.convert import as_system
+
+A = np.array([[-1.0, 2.0], [0.0, -3.0]])
+
+
+@pytest.mark.parametrize("points", [2j, 0, [1j], [1j, 2 + 3j, 5]])
+@pytest.mark.parametrize(("outputs", "inputs"), [(1, 1), (1, 2), (3, 2)])
+def test_response_has_the_values_and_shape_of_python_control(points, outputs, inputs):
+    rng = np.random.default_rng(0)
+    B, C, D = (rng.normal(size=shape) for shape in [(2, inputs), (outputs, 2), (outputs, inputs)])
+    E = np.array([[2.0, 1.0], [0.5, 1.0]])
+    expected = control.ss(np.linalg.solve(E, A), np.linalg.solve(E, B), C, D)(points)
+    values = fw.SparseStateSpace(A, B, C, D, E)(points)
+    assert np.shape(values) == np.shape(expected)
+    assert_allclose(values, expected)
+
+
+def test_large_model_is_never_made_dense():
+    n = 200_000
+    G = fw.SparseStateSpace(-sp.identity(n), np.ones(n), np.ones(n), E=2 * sp.identity(n))
+    assert G(1j) == pytest.approx(n / (2j + 1))
+    assert repr(G) == "<SparseStateSpace: 200000 states, 1 input, 1 output, with E, dt=0>"
+
+
+@pytest.mark.parametrize("storage", [np.array, sp.csc_matrix, sp.csr_array, sp.lil_matrix])
+def test_integers_of_any_storage_become_floats(storage):
+    M = storage(np.array([[1, 2], [0, 3]], dtype=np.uint8))
+    G = fw.SparseStateSpace(M, M, M, 0, M)
+    assert isinstance(G.A, sp.csc_matrix) and isinstance(G.E, sp.csc_matrix)
+    for matrix in (G.A.toarray(), G.B, G.C, G.E.toarray()):
+        assert_array_equal(-matrix, [[-1, -2], [0, -3]])
+    assert_array_equal(G.D, np.zeros((2, 2)))
+
+
+def test_matrices_are_copied_on_the_way_in():
+    given, B = sp.csc_matrix(A), np.ones(2)
+    G = fw.SparseStateSpace(given, B, B)
+    assert B.shape == (2,) and not np.shares_memory(G.B, B)
+    assert not np.shares_memory(G.A.data, given.data)
+    assert not np.shares_memory(as_system(G, "sys").matrices.A.data, G.A.data)
+
+
+def test_pickle():
+    stored = pickle.dumps(fw.SparseStateSpace(A, [0, 1], [1, 0], dt=True, name="G"))
+    G = pickle.loads(stored)
+    assert b"_adapters" not in stored
+    assert G.dt is True and (G.name, G.nstates, G.ninputs, G.noutputs) == ("G", 2, 1, 1)
+    assert G(0) == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "words"),
+    [
+        ({"A": np.ones((2, 3))}, control.ControlDimension, "2 x 3.*square"),
+        ({"B": np.ones((1, 2))}, control.ControlDimension, "`B`.*1 x 2.*transpose"),
+        ({"C": np.ones(3)}, control.ControlDimension, "`C`.*1 x 3"),
+        ({"B": np.ones((2, 0))}, control.ControlDimension, "at least one input"),
+        ({"D": np.ones((2, 2))}, control.ControlDimension, "`D`.*2 x 2.*1 x 1"),
+        ({"E": sp.identity(3)}, control.ControlDimension, "`E`.*3 x 3"),
+        ({"A": sp.diags([np.nan, 1])}, ValueError, "`A`.*NaN"),
+        ({"E": 1j * sp.identity(2)}, ValueError, "`E`.*complex"),
+        ({"A": "A"}, TypeError, "`A`.*numbers"),
+        ({"dt": -1}, ValueError, "`dt` is -1"),
+        ({"dt": "fast"}, TypeError, "`dt`"),
+        ({"name": "a.b"}, ValueError, "`name`"),
+    ],
+)
+def test_refusals(change, error, words):
+    with pytest.raises(error, match=words):
+        fw.SparseStateSpace(**{"A": A, "B": [0, 1], "C": [1, 0], **change})
+
+
+def test_evaluation_at_a_pole_is_refused():
+    with pytest.raises(ValueError, match="pole"):
+        fw.SparseStateSpace(A, [0, 1], [1, 0])(-3)
