@@ -1,0 +1,132 @@
+"""Models to try the package on. None needs a data file."""
+
+from __future__ import annotations
+
+import control
+import numpy as np
+import scipy.sparse as sp
+
+from ._adapters.convert import state_space
+from ._adapters.loop import lqg_controller
+from ._adapters.sparse_model import SparseStateSpace
+from ._linalg.realization import Array, Realization
+
+__all__ = ["beam", "four_disk_controller", "four_disks", "heat"]
+
+
+def four_disks() -> control.StateSpace:
+    """Build Enns' plant of four disks on a flexible shaft (Anderson and Liu, 1989).
+
+    Returns
+    -------
+    control.StateSpace
+        A double integrator and three lightly damped modes.
+
+    Examples
+    --------
+    >>> from control_fwmor import examples
+    >>> examples.four_disks().nstates
+    8
+    """
+    A = np.eye(8, k=-1)
+    A[0] = [-0.161, -6.004, -0.58215, -9.9835, -0.40727, -3.982, 0, 0]
+    C = np.array([[0, 0, 6.4432e-3, 2.3196e-3, 7.1252e-2, 1.0002, 0.10455, 0.99551]])
+    return state_space(Realization(A, np.eye(8, 1), C, np.zeros((1, 1))), 0, "four_disks")
+
+
+def four_disk_controller(q2: float = 1.0) -> control.StateSpace:
+    """Design the LQG controller for `four_disks`, for negative feedback.
+
+    Parameters
+    ----------
+    q2 : float, optional
+        The intensity of the process noise. The literature takes 0.01 to 2000; the
+        higher it is, the harder the controller is to reduce.
+
+    Returns
+    -------
+    control.StateSpace
+
+    Examples
+    --------
+    >>> import control
+    >>> from control_fwmor import examples
+    >>> loop = control.feedback(examples.four_disks(), examples.four_disk_controller(100))
+    >>> bool(loop.poles().real.max() < 0)
+    True
+    """
+    H = np.array([[0, 0, 0, 0, 0.55, 11, 1.32, 18]])
+    return lqg_controller(four_disks(), 1e-6 * H.T @ H, np.eye(1), q2 * np.eye(1), np.eye(1))
+
+
+def beam(masses: int = 1500) -> SparseStateSpace:
+    """Build a lightly damped chain of unit masses, fixed at both ends.
+
+    Its modes lie near the multiples of 0.05 rad/s. The inputs are forces on
+    the first two masses; the output is the position of the middle one.
+
+    Parameters
+    ----------
+    masses : int, optional
+
+    Returns
+    -------
+    SparseStateSpace
+        The states are the positions, then the velocities.
+
+    Examples
+    --------
+    >>> from control_fwmor import examples
+    >>> examples.beam()
+    <SparseStateSpace beam: 3000 states, 2 inputs, 1 output, dt=0>
+    """
+    if masses < 2:
+        raise ValueError(f"`masses` is {masses}. Give 2 or more, one for each input.")
+    identity = sp.identity(masses)
+    K = (0.05 * (masses + 1) / np.pi) ** 2 * _second_difference(masses)
+    A = sp.bmat([[None, identity], [-K, -1e-3 * identity - 2e-2 * K]])
+    B, C = np.eye(2 * masses, 2, k=-masses), np.eye(1, 2 * masses, k=masses // 2)
+    return SparseStateSpace(A, B, C, name="beam")
+
+
+def heat(points: int = 100) -> SparseStateSpace:
+    """Build the heat equation on the unit square, with its boundary held at zero.
+
+    The inputs heat the squares [0.1, 0.3] x [0.1, 0.3] and [0.6, 0.8] x [0.2, 0.4].
+    The outputs are the means over [0.4, 0.6] x [0.4, 0.6] and [0.2, 0.4] x [0.7, 0.9].
+
+    Parameters
+    ----------
+    points : int, optional
+        The number of interior grid points along each side.
+
+    Returns
+    -------
+    SparseStateSpace
+        With ``points**2`` states.
+
+    Examples
+    --------
+    >>> from control_fwmor import examples
+    >>> examples.heat(50)
+    <SparseStateSpace heat: 2500 states, 2 inputs, 2 outputs, dt=0>
+    """
+    if points < 4:
+        raise ValueError(f"`points` is {points}. Give 4 or more, so that no square is empty.")
+    along_side = -((points + 1) ** 2) * _second_difference(points)
+    A = sp.kronsum(along_side, along_side, format="csc")
+    B = np.column_stack([_square(points, 1, 1), _square(points, 6, 2)])
+    C = np.vstack([_square(points, 4, 4), _square(points, 2, 7)])
+    return SparseStateSpace(A, B, C / C.sum(axis=1, keepdims=True), name="heat")
+
+
+def _second_difference(size: int) -> sp.spmatrix:
+    return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(size, size))
+
+
+def _square(points: int, left: int, bottom: int) -> Array:
+    """Mark the grid points of a closed square of side 0.2, with its corner given in tenths."""
+    # Integers decide exactly about the points on an edge.
+    grid, tenth = 10 * np.arange(1, points + 1), points + 1
+    x, y = ((edge * tenth <= grid) & (grid <= (edge + 2) * tenth) for edge in (left, bottom))
+    return np.outer(x, y).ravel()
