@@ -12,11 +12,9 @@ import scipy.sparse as sp
 
 from .._linalg.realization import Array
 from .._linalg.sparse import SparseRealization
+from .._problem.dense import MAX_DENSE_STATES, MAX_SPARSE_DENSITY
 
 Timebase = float | bool | None
-
-MAX_DENSE_STATES = 10_000
-MAX_SPARSE_DENSITY = 0.05
 
 
 def checked_dt(dt: Any, what: str = "`dt`") -> Timebase:

@@ -68,3 +68,12 @@ def equilibrated(model: Realization) -> Realization:
 
 def _share_of_channels(B: Array) -> Array:
     return np.linalg.norm(B / power_of_two(np.abs(B).max(axis=0)), axis=1)
+
+
+def channel_gains(gains: Array, outputs: bool = True, inputs: bool = True) -> tuple[Array, Array]:
+    """Return a gain for each output and input; divided by them, `gains` has peaks of one."""
+    rows = gains.max(axis=1) if outputs else np.full(len(gains), gains.max())
+    # A channel that holds nothing but rounding is not blown up.
+    rows = np.where(rows > 0, np.maximum(rows, 1e-15 * rows.max()), rows.max() or 1.0)
+    columns = (gains / rows[:, None]).max(axis=0) if inputs else np.ones(gains.shape[1])
+    return rows, np.where(columns > 0, np.maximum(columns, 1e-15), 1.0)

@@ -114,3 +114,20 @@ def response(model: Realization, points: Array) -> Array:
             Y = (model.C @ X.reshape(model.order, -1).view(float)).view(complex)
             values[start : start + batch] += Y.reshape(outputs, inputs, -1).transpose(2, 0, 1)
     return values
+
+
+def integrate_states(T: Array, B: Array, points: Array, factors: Array) -> Array:
+    """Return ``Re sum_k (points[k] I - T)^-1 B factors[k]``."""
+    result = np.zeros((len(T), factors.shape[2]))
+    batch = max(1, _BATCH // max(1, B.size))
+    for start in range(0, len(points), batch):
+        X = solve_shifted(T, points[start : start + batch], B)
+        result += np.tensordot(X, factors[start : start + batch], ([2, 1], [0, 1])).real
+    return result
+
+
+def rough_peaks(model: Realization) -> Array:
+    """Estimate the peak gain of each channel of a stable Schur form."""
+    poles = eigenvalues(model.A)
+    omega = np.unique(np.append(np.abs(poles), 0.0))
+    return np.maximum(np.abs(response(model, 1j * omega)).max(axis=0), np.abs(model.D))

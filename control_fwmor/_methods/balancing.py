@@ -54,7 +54,9 @@ class Balancing:
         A, B, C, D = self._balanced
         kept, rest = slice(order), slice(order, None)
         pencil = point * np.eye(self.rank - order) - A[rest, rest]
-        to_A, to_B = np.hsplit(np.linalg.solve(pencil, np.hstack([A[rest, kept], B[rest]])), [order])
+        to_A, to_B = np.hsplit(
+            np.linalg.solve(pencil, np.hstack([A[rest, kept], B[rest]])), [order]
+        )
         return Realization(
             A[kept, kept] + A[kept, rest] @ to_A,
             B[kept] + A[kept, rest] @ to_B,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from .modal_fit import ModalFit
 from .modal_step import ModalStep
 from .moves import Additions, Start, flattened, recasts, removals
 from .objective import Objective
-from .plain import Progress
+from .protocol import Progress
 from .tameness import PoleRange, ridge_for
 
 # Scores closer than this are taken for one minimum.
 _SAME = 2e-3
+# Far from a minimum the exact Hessian costs more than it gains.
+_gauss_newton = partial(ModalStep, newton=False)
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Effort:
     headroom: int = 4  # orders climbed beyond the highest one asked for
     passes: int = 2
     tol: float = 2e-3
+    random_starts: int = 0  # for each order asked for
 
 
 @dataclass
@@ -63,7 +67,7 @@ class Ladder:
             return
         if fit.order:
             rival = self.best_score(fit.order)
-            fit = descend(fit, ModalStep, self.effort.steps, self.effort.tol, rival=rival).fit
+            fit = descend(fit, _gauss_newton, self.effort.steps, self.effort.tol, rival=rival).fit
         self.file(fit, origin)
 
     def file(self, fit: ModalFit, origin: str) -> None:
@@ -79,10 +83,13 @@ class Ladder:
     def explore(self, lowest: int, highest: int) -> None:
         """Go up and down between two orders, moving on from each new best model once."""
         for _ in range(self.effort.passes):
-            for order in range(lowest, highest):
-                self.move_up(order, pairs=order + 2 <= highest)
+            self.climb(lowest, highest)
             for order in range(highest, lowest, -1):
                 self._move_down(order)
+
+    def climb(self, lowest: int, highest: int) -> None:
+        for order in range(lowest, highest):
+            self.move_up(order, pairs=order + 2 <= highest)
 
     def move_up(self, order: int, pairs: bool = True) -> None:
         while (fit := self._unexplored(order, "recast")) is not None:

@@ -21,7 +21,6 @@ from .modal_fit import (
 
 # One step changes a decay rate by at most this factor, so it never crosses the axis.
 _STRIDE = 5.0
-NEWTON_FIRST = True
 
 
 class ModalStep:
@@ -37,8 +36,8 @@ class ModalStep:
         The gradient: the residuals of the paper's interpolation conditions.
     """
 
-    def __init__(self, fit: ModalFit) -> None:
-        self.fit = fit
+    def __init__(self, fit: ModalFit, newton: bool = True) -> None:
+        self.fit, self._newton = fit, newton
         objective, (shifts, B, _) = fit.objective, fit.modes
         count, inputs = B.shape
         psi1, F1 = objective.evaluate(np.vstack(fit.basis.derivatives()), derivative=True)
@@ -68,7 +67,7 @@ class ModalStep:
         The step is Newton's where the damped Hessian is definite, else Gauss-Newton's.
         """
         gradient = self.gradient * self._units
-        for name in ("hessian", "gauss_newton") if NEWTON_FIRST else ("gauss_newton",):
+        for name in ("hessian", "gauss_newton") if self._newton else ("gauss_newton",):
             matrix = getattr(self, name) * self._units * self._units[:, None]
             matrix.ravel()[:: len(matrix) + 1] += damping
             _, step, failed = dposv(matrix.T, -gradient, lower=1, overwrite_a=1)
@@ -84,7 +83,7 @@ class ModalStep:
         B = B.copy()
         B[self._free] += change[: len(self._entries)]
         growth = move.real / shifts.real
-        growth = np.clip(np.where(growth > 0, 1 + growth, 1 / (1 + np.abs(growth))), 1 / _STRIDE, _STRIDE)
+        growth = np.minimum(1 + np.abs(growth), _STRIDE) ** np.sign(growth)
         shifts = shifts.real * growth + 1j * (shifts.imag + move.imag)
         return ModalFit(fit.objective, fit.limits, shifts, B, ridge)
 
@@ -96,7 +95,7 @@ class ModalStep:
     def hessian(self) -> Array:
         """The exact Hessian; the second derivatives of the model couple no two modes."""
         fit = self.fit
-        (_, B, C), owners, entries = fit.modes, self._owners, self._entries
+        C, owners, entries = fit.modes.C, self._owners, self._entries
         (count, outputs), split = C.shape, len(entries)
         values, slopes, curvatures = (M.reshape(count, outputs, -1) for M in self._moments)
         right, left, hermite = interpolation_gaps(fit.modes, slopes, curvatures)

@@ -52,7 +52,9 @@ class Additions:
                 b = B[best] if shift.imag else B[best].real
                 yield np.append(fit.modes.shifts, shift), np.vstack([fit.modes.B, b])
                 # A neighbour would descend to the same minimum.
-                open_gains[np.abs(self.shifts - shift) < 0.7 * np.abs(self.shifts + shift.conj())] = 0
+                open_gains[
+                    np.abs(self.shifts - shift) < 0.7 * np.abs(self.shifts + shift.conj())
+                ] = 0
 
     def _directions(self, fit: ModalFit) -> tuple[Array, Array, Array]:
         """Return the rank-one residue that best matches the error at each candidate."""

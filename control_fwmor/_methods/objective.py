@@ -37,7 +37,7 @@ class Objective:
     def __init__(self, problem: PlainProblem) -> None:
         self.problem = problem
         self.outputs, self.inputs = problem.G.shape
-        samples = problem.sample(problem.weight_poles)
+        self.samples = samples = problem.sample(problem.weight_poles)
         points, weights = samples.points, samples.weights
         density = self._density(samples.Wo, samples.Wi)
         limit = self._density(problem.Wo.D[None], problem.Wi.D[None])[0]

@@ -1,9 +1,9 @@
-"""The plain problem that every method solves, and what a method gives back."""
+"""The plain problem that every method solves."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,16 +12,10 @@ import numpy as np
 from .._linalg.quadrature import exact_rule
 from .._linalg.realization import Array, Realization, gain_at
 from .._linalg.schur import eigenvalues, response, schur_form
-
-# Called now and then during long work, with the name of the stage.
-Progress = Callable[[str], None]
+from .balancing import Balancing
 
 # An equality constraint enters the cost as its squared violation over this number.
 CONSTRAINT_SLACK = 1e-14
-
-
-def no_progress(stage: str) -> None:
-    """Report to nobody."""
 
 
 class Samples(NamedTuple):
@@ -60,6 +54,10 @@ class PlainProblem:
         Whether `Gr` may have a feedthrough, where the weights keep the error finite.
     matched_points : tuple of float
         Real points at which `Gr` must equal `G`.
+    balancing_weights : tuple of Realization, optional
+        The input and output weights for balancing, where they are not `Wi` and `Wo`.
+    truncation_point : float
+        The point whose gain a balanced truncation keeps.
     """
 
     G: Realization
@@ -67,11 +65,25 @@ class PlainProblem:
     Wo: Realization
     free_feedthrough: bool = True
     matched_points: tuple[float, ...] = ()
+    balancing_weights: tuple[Realization, Realization] | None = None
+    truncation_point: float = np.inf
 
     def transposed(self) -> PlainProblem:
+        """Return the same problem for ``G^T``; balance the original, not this."""
         return replace(
-            self, G=self.G.transposed(), Wi=self.Wo.transposed(), Wo=self.Wi.transposed()
+            self,
+            G=self.G.transposed(),
+            Wi=self.Wo.transposed(),
+            Wo=self.Wi.transposed(),
+            balancing_weights=None,
         )
+
+    @cached_property
+    def balancing(self) -> Balancing:
+        return Balancing(self.G, *(self.balancing_weights or (self.Wi, self.Wo)))
+
+    def balanced(self, order: int, match_dc: bool = False) -> Realization:
+        return self.balancing.reduce(order, 0.0 if match_dc else self.truncation_point)
 
     @cached_property
     def weight_poles(self) -> Array:
@@ -84,8 +96,11 @@ class PlainProblem:
 
     @cached_property
     def has_output_weight(self) -> bool:
-        D = self.Wo.D
-        return bool(self.Wo.order) or not np.array_equal(D.T @ D, np.eye(D.shape[1]))
+        return not _is_identity(self.Wo)
+
+    @cached_property
+    def has_input_weight(self) -> bool:
+        return not _is_identity(self.Wi)
 
     @cached_property
     def matched_values(self) -> Array:
@@ -138,27 +153,11 @@ class PlainProblem:
         return errors
 
 
+def _is_identity(weight: Realization) -> bool:
+    return not weight.order and np.array_equal(weight.D, np.eye(len(weight.D)))
+
+
 def _seen(D: Array) -> tuple[Array, Array]:
     """Return orthonormal rows, and for each whether `D` maps it to something."""
     _, gains, directions = np.linalg.svd(D)
     return directions, np.arange(D.shape[1]) < np.sum(gains > 1e-14 * gains.max(initial=0.0))
-
-
-@dataclass
-class Outcome:
-    """A reduced model of a plain problem, and how it was reached.
-
-    Attributes
-    ----------
-    error : float or None
-        The absolute weighted H2 error, if the method has measured it.
-    history : list of (float, float)
-        The absolute error and the relative optimality residual of each iterate.
-    """
-
-    model: Realization
-    start: str = ""
-    message: str = ""
-    converged: bool = True
-    error: float | None = None
-    history: list[tuple[float, float]] = field(default_factory=list)

@@ -16,10 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.realization import Array
+from .._linalg.realization import Array, Realization
+from .._linalg.schur import schur_form
+from .balancing import Balancing
+from .modes import modes_of
 
 FREE_SIZE = 10.0
 EXPONENT = 0.004
+MOST_CANCELLATION = 30.0
 
 
 def merit(cost: float, size: float) -> float:
@@ -54,3 +58,21 @@ class PoleRange(NamedTuple):
         """Return half the gradient (as ``d/dx + i d/dy``) and half the curvatures in x and y."""
         near, far = self.slowest**2 / shifts.real**3, self.fastest**-2
         return far * shifts - near, far + 3 * near / shifts.real, far
+
+
+def cancellation(model: Realization) -> float:
+    """Return how much larger the pole terms of a stable model are than their sum."""
+    shifts, B, C = modes_of(model)
+    terms = np.linalg.norm(B, axis=1) * np.linalg.norm(C, axis=1) / np.abs(shifts.real)
+    whole = 2 * np.linalg.norm(Balancing(schur_form(model)).values)
+    return float(np.linalg.norm(terms) / whole) if whole else 1.0
+
+
+def tidied(model: Realization) -> Realization:
+    """Realize a stable model for implementation: modal, or balanced if modal terms cancel."""
+    if model.order == 0:
+        return model
+    if cancellation(model) <= MOST_CANCELLATION:
+        return modes_of(model).realization(model.D)
+    balancing = Balancing(schur_form(model))
+    return balancing.reduce(model.order) if balancing.rank == model.order else model

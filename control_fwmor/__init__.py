@@ -1,0 +1,42 @@
+"""Frequency-weighted model and controller reduction for python-control.
+
+>>> import control_fwmor as fw
+>>> P, K = fw.examples.four_disks(), fw.examples.four_disk_controller()
+>>> fw.fw_h2_reduce(K, 4, plant=P).nstates
+4
+"""
+
+from . import examples
+from ._adapters.analysis import fw_error, fw_hsvd, fw_norm, fw_transform, optimality_residuals
+from ._adapters.files import load_mat
+from ._adapters.guard import ReductionWarning
+from ._adapters.loop import check_closed_loop, closed_loop_weight, lqg_controller
+from ._adapters.reduce import fw_balanced_reduction, fw_h2_reduce
+from ._adapters.reports import ClosedLoopCheck, OptimalityResiduals, ReductionInfo
+from ._adapters.sparse_model import SparseStateSpace
+from ._adapters.weights import bandpass_weight, highpass_weight, lowpass_weight
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClosedLoopCheck",
+    "OptimalityResiduals",
+    "ReductionInfo",
+    "ReductionWarning",
+    "SparseStateSpace",
+    "bandpass_weight",
+    "check_closed_loop",
+    "closed_loop_weight",
+    "examples",
+    "fw_balanced_reduction",
+    "fw_error",
+    "fw_h2_reduce",
+    "fw_hsvd",
+    "fw_norm",
+    "fw_transform",
+    "highpass_weight",
+    "load_mat",
+    "lowpass_weight",
+    "lqg_controller",
+    "optimality_residuals",
+]

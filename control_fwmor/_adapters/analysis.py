@@ -1,0 +1,240 @@
+"""Public functions that measure models: norms, errors, singular values, optimality."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import control
+import numpy as np
+
+from .._linalg.realization import Array
+from .._methods.optimality import residuals
+from .._methods.transform import transform
+from .._problem.dense import FINE, ROUGH
+from .._problem.norms import difference, norm, reference_norm
+from .._problem.norms import relative as ratio
+from .._problem.reduction import Reduction
+from .._problem.split import Split, format_poles, split
+from .convert import as_system, like
+from .guard import numerics
+from .reports import HaleviResiduals, InterpolationResiduals, OptimalityResiduals
+from .request import Request, dense_form, require_shape
+
+
+def fw_norm(sys: Any, weight: Any = None, *, output_weight: Any = None, p: int | str = 2) -> float:
+    """Return the H2 or H-infinity norm of ``output_weight * sys * weight``.
+
+    Parameters
+    ----------
+    sys, weight, output_weight
+        As for `fw_h2_reduce`.
+    p : {2, "inf"}
+        Which norm.
+
+    Returns
+    -------
+    float
+        Infinite if the product is unstable or, for the continuous H2 norm, has a feedthrough.
+
+    Examples
+    --------
+    >>> import control, control_fwmor as fw
+    >>> G = control.tf(1, [1, 1])
+    >>> round(fw.fw_norm(G, G), 9), round(fw.fw_norm(G, 3, p="inf"), 9)
+    (0.5, 3.0)
+    """
+    kind, request = _norm_kind(p), Request(sys, weight, output_weight)
+    with numerics(request.dense_order):
+        dense, weighting, _ = request.prepare(ROUGH)
+        return norm(split(dense.model, request.discrete), weighting, kind)
+
+
+def fw_error(
+    sys: Any,
+    reduced: Any,
+    weight: Any = None,
+    *,
+    output_weight: Any = None,
+    plant: Any = None,
+    sign: float = -1,
+    loop: str = "stability",
+    p: int | str = 2,
+    relative: bool = True,
+) -> float:
+    """Return the norm of ``output_weight * (sys - reduced) * weight``.
+
+    Parameters
+    ----------
+    sys, reduced : LTI
+        The full model and any approximation of it. Unstable parts that they share cancel.
+    weight, output_weight, plant, sign, loop
+        As for `fw_h2_reduce`.
+    p : {2, "inf"}
+        Which norm.
+    relative : bool
+        Divide by the weighted norm of the stable part of `sys`, without its `D` where that
+        would make the norm infinite.
+
+    Returns
+    -------
+    float
+        Infinite if the weighted error is unstable or has no finite norm.
+
+    Examples
+    --------
+    >>> import control, control_fwmor as fw
+    >>> G = control.tf(1, [1, 1])
+    >>> round(fw.fw_error(G, 0.9 * G, fw.lowpass_weight(2.0)), 9)
+    0.1
+    """
+    kind, other = _norm_kind(p), as_system(reduced, "reduced")
+    request = Request(sys, weight, output_weight, plant, sign, loop, others=(other,))
+    require_shape(other, request.system.shape, "to approximate `sys`")
+    with numerics(request.dense_order):
+        dense, weighting, _ = request.prepare(ROUGH)
+        full = split(dense.model, request.discrete)
+        small = split(dense_form(other, weighting, ROUGH).model, request.discrete)
+        error = norm(difference(full, small), weighting, kind)
+        return ratio(error, reference_norm(full.stable, weighting, kind)) if relative else error
+
+
+def fw_hsvd(
+    sys: Any,
+    weight: Any = None,
+    *,
+    output_weight: Any = None,
+    plant: Any = None,
+    sign: float = -1,
+    loop: str = "stability",
+) -> Array:
+    """Return the weighted Hankel singular values of the stable part, largest first.
+
+    Parameters
+    ----------
+    sys, weight, output_weight, plant, sign, loop
+        As for `fw_h2_reduce`.
+
+    Returns
+    -------
+    ndarray
+        One value for each state but the unstable ones. For a large `SparseStateSpace`,
+        only the leading values.
+
+    Examples
+    --------
+    >>> import control, control_fwmor as fw
+    >>> fw.fw_hsvd(control.tf([1, 101, 100], [1, 1010, 10000])).round(4)
+    array([0.4558, 0.0392])
+    """
+    request = Request(sys, weight, output_weight, plant, sign, loop)
+    with numerics(request.dense_order):
+        dense, weighting, closed = request.prepare(FINE)
+        reduction = Reduction(dense.model, weighting, closed)
+        values = reduction.hankel_values()
+    states = dense.model.order if request.is_sparse else request.system.matrices.order
+    return np.pad(values, (0, max(0, states - reduction.parts.kept.order - len(values))))
+
+
+def fw_transform(sys: Any, weight: Any) -> control.StateSpace:
+    """Return F[G] of Breiten, Beattie and Gugercin, for which ``<G, H>_W = <F[G], H>``.
+
+    It is the stable part of ``G(s) W(s) W(-s)^T``, and has the poles of both.
+
+    Parameters
+    ----------
+    sys, weight : LTI
+        Stable models. In continuous time ``D @ D_w`` must be zero.
+
+    Returns
+    -------
+    StateSpace
+
+    Examples
+    --------
+    >>> import control, control_fwmor as fw
+    >>> F = fw.fw_transform(control.tf(1, [1, 2]), control.tf(1, [1, 1]))
+    >>> F.nstates, round(float(F.dcgain()), 6)
+    (2, 0.333333)
+    """
+    request = Request(sys, weight)
+    with numerics(request.dense_order):
+        dense, weighting, _ = request.prepare(FINE)
+        parts = _stable(split(dense.model, request.discrete), "`sys`", "F[G]")
+        if np.isinf(norm(parts, weighting, 2)):
+            raise ValueError(
+                "`sys` and `weight` both have a feedthrough, so the weighted H2 norm is infinite "
+                "and F[G] does not exist. Subtract `D` from `sys`, or let the weight roll off."
+            )
+        F = transform(parts.stable, weighting.pair[0], request.discrete)
+    return like(F, request.system, request.dt, f"{request.system.name}$transformed")
+
+
+def optimality_residuals(
+    sys: Any,
+    reduced: Any,
+    weight: Any = None,
+    *,
+    output_weight: Any = None,
+    plant: Any = None,
+    sign: float = -1,
+    loop: str = "stability",
+    feedthrough: bool = True,
+) -> OptimalityResiduals:
+    """Measure how far a reduced model is from a stationary point of the weighted H2 error.
+
+    Parameters
+    ----------
+    sys, reduced : LTI
+        The full and the reduced model, with the same unstable part.
+    weight, output_weight, plant, sign, loop
+        As for `fw_h2_reduce`.
+    feedthrough : bool
+        False leaves out the condition on `D`, for a model that had to keep it.
+
+    Returns
+    -------
+    OptimalityResiduals
+        All are near zero at a local optimum.
+
+    Examples
+    --------
+    >>> import control, control_fwmor as fw
+    >>> G, W = control.tf(1, [1, 3, 3, 1]), fw.lowpass_weight(1.0, order=1)
+    >>> fw.optimality_residuals(G, fw.fw_h2_reduce(G, 2, W), W).worst < 1e-8
+    True
+    >>> fw.optimality_residuals(G, fw.fw_balanced_reduction(G, 2, W), W).worst > 1e-3
+    True
+    """
+    other = as_system(reduced, "reduced")
+    request = Request(sys, weight, output_weight, plant, sign, loop, others=(other,))
+    require_shape(other, request.system.shape, "to approximate `sys`")
+    with numerics(request.dense_order):
+        dense, weighting, closed = request.prepare(ROUGH)
+        reduction = Reduction(dense.model, weighting, closed, feedthrough=bool(feedthrough))
+        small = split(dense_form(other, weighting).model, request.discrete)
+        _stable(difference(reduction.parts, small), "`sys - reduced`", "H2 norm")
+        model = reduction.scaled.to_plain(small.stable)
+        if not reduction.problem.is_finite(model.D):
+            raise ValueError(
+                "`reduced` has another `D` than `sys` where the weights do not roll off, so its "
+                "H2 error is infinite. Give it the same `D`, or let the weight roll off."
+            )
+        interpolation, halevi = residuals(reduction.problem, model)
+    return OptimalityResiduals(
+        interpolation=InterpolationResiduals(*interpolation), halevi=HaleviResiduals(*halevi)
+    )
+
+
+def _norm_kind(p: Any) -> float:
+    if np.ndim(p) or p not in (2, "inf", np.inf):
+        raise ValueError(f'`p` is {p!r}. Give 2 for the H2 norm or "inf" for H-infinity.')
+    return float(p)
+
+
+def _stable(parts: Split, subject: str, needed: str) -> Split:
+    if parts.kept.order:
+        raise ValueError(
+            f"{subject} is unstable (poles at {format_poles(parts.kept_poles)}), so it has no "
+            f"{needed}. Pass the stable part."
+        )
+    return parts

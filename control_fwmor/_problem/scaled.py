@@ -1,0 +1,84 @@
+"""The change of units between a stable model with its weights and the plain problem."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.realization import Array, Realization
+from .._linalg.scaling import channel_gains
+from .._linalg.schur import eigenvalues, rough_peaks
+from .._methods.modes import Modes, mirrored
+from .._methods.plain import PlainProblem
+from .weighting import Weighting
+
+
+class Scaled:
+    """A plain problem in units of time and gain that are its own.
+
+    Attributes
+    ----------
+    problem : PlainProblem
+    error_unit, hankel_unit : float
+        What an error or a Hankel singular value of one in `problem` is to the caller.
+    """
+
+    def __init__(
+        self, stable: Realization, weighting: Weighting, feedthrough: bool, match_dc: bool
+    ) -> None:
+        self._D, self._discrete = stable.D, weighting.discrete
+        poles = eigenvalues(stable.A)
+        self._rate = float(np.exp(np.log(np.abs(poles)).mean())) if len(poles) else 1.0
+        # Where a side has no matrix weight, the units of its channels are part of the problem.
+        self._outputs, self._inputs = channel_gains(
+            rough_peaks(stable.strictly_proper()),
+            weighting.has_matrix_output,
+            weighting.has_matrix_input,
+        )
+        (Wi, input_gain), (Wo, output_gain) = self._weights(*weighting.h2_pair)
+        self.error_unit = input_gain * output_gain * np.sqrt(self._rate)
+
+        # In discrete time the feedthrough is the gain at z = infinity, which is s = 1.
+        infinity = 1 / self._rate if self._discrete else np.inf
+        matched = [0.0] * match_dc + [infinity] * (self._discrete and not feedthrough)
+        Bi, Bo = Wi, Wo
+        if weighting.h2_pair[0] is not weighting.pair[0] or self._discrete:
+            (Bi, input_gain), (Bo, output_gain) = self._weights(*weighting.pair)
+        self.hankel_unit = input_gain * output_gain
+        self.problem = PlainProblem(
+            self.to_plain(stable),
+            Wi,
+            Wo,
+            free_feedthrough=feedthrough or self._discrete,
+            matched_points=tuple(matched),
+            balancing_weights=(Bi, Bo),
+            truncation_point=infinity,
+        )
+
+    def to_plain(self, model: Realization) -> Realization:
+        model = model.with_feedthrough(model.D - self._D).sped_up(1 / self._rate)
+        return model.with_channel_gains(1 / self._outputs, 1 / self._inputs)
+
+    def from_plain(self, model: Realization) -> Realization:
+        model = model.with_channel_gains(self._outputs, self._inputs).sped_up(self._rate)
+        # The gain is shared evenly between B and C.
+        share = np.sqrt(self._inputs.max() / self._outputs.max())
+        return model.with_feedthrough(model.D + self._D).with_state_units(
+            np.full(model.order, share)
+        )
+
+    def plain_modes(self, shifts: Array, B: Array, C: Array) -> Modes:
+        """Map interpolation data, one row for each real shift or pair."""
+        shifts = (shifts - 1) / (shifts + 1) if self._discrete else shifts
+        return Modes(mirrored(shifts / self._rate), B / self._inputs, C / self._outputs)
+
+    def _weights(self, Wi: Realization, Wo: Realization) -> list[tuple[Realization, float]]:
+        """Return each weight with a peak of one, and the gain taken out of it."""
+        weights = (
+            Wi.with_channel_gains(self._inputs, 1.0),
+            Wo.with_channel_gains(1.0, self._outputs),
+        )
+        peaks = [float(rough_peaks(weight).max()) for weight in weights]
+        return [
+            (weight._replace(C=weight.C / peak, D=weight.D / peak).sped_up(1 / self._rate), peak)
+            for weight, peak in zip(weights, peaks, strict=True)
+        ]

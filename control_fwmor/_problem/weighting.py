@@ -1,0 +1,90 @@
+"""The two weights of a request, as stable continuous-time Schur forms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg.realization import Array, Realization, on_every_channel, product, static_gain
+from .._linalg.schur import eigenvalues, rough_peaks
+from .split import format_poles, split
+
+_ROOT_TWO = np.sqrt(2)
+# Under the bilinear map, this factor turns the continuous H2 norm into the discrete one.
+_DISCRETE_MEASURE = Realization(-np.eye(1), _ROOT_TWO * np.eye(1), np.eye(1), np.zeros((1, 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The weights on a model of some shape; None is no weight, and SISO means every channel."""
+
+    shape: tuple[int, int]
+    discrete: bool
+    input: Realization | None = None
+    output: Realization | None = None
+
+    @cached_property
+    def pair(self) -> tuple[Realization, Realization]:
+        """The input and output weights as given, at full size."""
+        return _widened(self.input, self.shape[1]), _widened(self.output, self.shape[0])
+
+    @cached_property
+    def h2_pair(self) -> tuple[Realization, Realization]:
+        """Weights under which the continuous H2 norm is the one asked for.
+
+        Scalar factors commute, so they join the input side, where every method can use them.
+        """
+        Wi, Wo = self.pair
+        if self.output is not None and not self.has_matrix_output:
+            Wi = product(Wi, on_every_channel(self.output, Wi.shape[1]))
+            Wo = _widened(None, self.shape[0])
+        if self.discrete and self.input is None and self.has_matrix_output:
+            Wo = product(on_every_channel(_DISCRETE_MEASURE, Wo.shape[0]), Wo)
+        elif self.discrete:
+            Wi = product(Wi, on_every_channel(_DISCRETE_MEASURE, Wi.shape[1]))
+        return Wi, Wo
+
+    @property
+    def has_matrix_input(self) -> bool:
+        return self.input is not None and self.input.shape != (1, 1)
+
+    @property
+    def has_matrix_output(self) -> bool:
+        return self.output is not None and self.output.shape != (1, 1)
+
+    @property
+    def poles(self) -> Array:
+        return np.concatenate([eigenvalues(weight.A) for weight in self.h2_pair])
+
+
+def stable_weight(weight: Realization, discrete: bool, role: str) -> Realization:
+    """Return a weight in the form that `Weighting` holds, or refuse it."""
+    kept, stable, _ = parts = split(weight, discrete)
+    if kept.order:
+        poles, origin = parts.kept_poles, float(discrete)
+        advice = "Mirror them into the stable region, which leaves the gain as it is"
+        if np.abs(poles - origin).min() <= 1e-5 * max(1.0, np.abs(poles).max()):
+            example = "1 / (z - 0.9999) for 1 / (z - 1)" if discrete else "1 / (s + 1e-4) for 1 / s"
+            advice = f"Move an integrator's pole slightly into the stable region, as in {example}"
+        raise ValueError(
+            f"`{role}` must be stable, but it has unstable poles ({format_poles(poles)}). {advice}."
+        )
+    return nonzero_weight(stable, f"`{role}`")
+
+
+def nonzero_weight(weight: Realization, name: str) -> Realization:
+    terms = np.abs(weight.C) @ (np.abs(weight.B) / np.abs(eigenvalues(weight.A))[:, None])
+    if rough_peaks(weight).max() <= 1e-15 * terms.max():
+        raise ValueError(
+            f"{name} is zero at every frequency, so every model would have no error. "
+            "Give a weight that is not zero, or none."
+        )
+    return weight
+
+
+def _widened(weight: Realization | None, channels: int) -> Realization:
+    if weight is None:
+        return static_gain(np.eye(channels))
+    return on_every_channel(weight, channels) if weight.shape == (1, 1) else weight
