@@ -54,7 +54,7 @@ def deliver(request: Request, job: Job, many: bool, return_info: bool) -> Any:
             outcomes = reduction.to_orders(method, job.orders)
         name = job.name or f"{request.system.name}$reduced"
         delivery = _Delivery(job, reduction, dense, method, outcomes, name)
-        asked = job.orders or [None]
+        asked: list[int | None] = [None] if job.orders is None else [*job.orders]
         infos = [delivery.info(*pair) for pair in zip(outcomes, asked, strict=True)]
         models = [
             like(reduction.restored(outcome.model), request.system, request.dt, name)

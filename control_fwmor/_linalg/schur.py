@@ -20,6 +20,11 @@ def schur_form(model: Realization) -> Realization:
     return Realization(T, U.T @ model.B, model.C @ U, model.D)
 
 
+def triangular_factor(M: Array) -> Array:
+    """Return the upper triangular `R` with ``R^T R = M^T M``."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
 def eigenvalues(T: Array) -> Array:
     """Read the eigenvalues off a real Schur form, in the order of its diagonal."""
     values = np.diagonal(T).astype(complex)

@@ -11,7 +11,7 @@ import slycot
 from slycot.exceptions import SlycotError, SlycotWarning
 
 from .realization import Array, Realization
-from .schur import schur_form
+from .schur import schur_form, triangular_factor
 
 
 @contextlib.contextmanager
@@ -36,7 +36,7 @@ def observability_factor(T: Array, C: Array) -> Array:
     if n == 0:
         return np.zeros((0, 0))
     if len(C) > n:
-        C = np.linalg.qr(C, mode="r")
+        C = triangular_factor(C)
     padded = np.zeros((n, n), order="F")
     padded[: len(C)] = C
     stiff = -np.diagonal(T).max() < 1e-7 * np.abs(T).max()

@@ -16,6 +16,7 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from .._linalg.realization import Array, Realization
+from .._linalg.schur import triangular_factor
 from .modes import Modes
 from .objective import Objective
 from .plain import CONSTRAINT_SLACK
@@ -157,8 +158,9 @@ class ModalFit:
         matched = self.objective.problem.matched_points
         for point, multiplier in zip(matched, self.multipliers, strict=True):
             inverse = 1 / (point + points)[:, None]
-            for moment, factor in zip(moments, (1, -inverse, 2 * inverse**2), strict=False):
-                moment += factor * inverse * multiplier
+            kernels = inverse, -(inverse**2), 2 * inverse**3
+            for moment, kernel in zip(moments, kernels, strict=False):
+                moment += kernel * multiplier
         return moments
 
     def _solve(self, overlaps: Array) -> tuple[Array, float]:
@@ -170,7 +172,8 @@ class ModalFit:
         gram.ravel()[:: len(gram) + 1] += np.concatenate(
             [penalty, penalty[self.is_pair], objective.feedthrough_energies + self.ridge]
         )
-        self.factor, failed = dpotrf(gram.T, lower=1, overwrite_a=1) if len(gram) else (gram, 0)
+        factor, failed = dpotrf(gram.T, lower=1, overwrite_a=1) if len(gram) else (gram, 0)
+        self.factor: Array = factor
         if failed:
             raise np.linalg.LinAlgError("the modes are dependent")
         y = lower_solve(self.factor, overlaps)
@@ -182,7 +185,7 @@ class ModalFit:
             values = np.vstack([values, np.tile(objective.feedthroughs, len(targets))])
             self.Y = lower_solve(self.factor, values)
             slack = np.sqrt(CONSTRAINT_SLACK) * np.eye(targets.size)
-            self.constraint_factor = np.linalg.qr(np.vstack([self.Y, slack]), mode="r").T
+            self.constraint_factor = triangular_factor(np.vstack([self.Y, slack])).T
             gap = lower_solve(self.constraint_factor, targets.ravel() - self.Y.T @ y)
             multipliers = lower_solve(self.constraint_factor, gap, transposed=True)
             self.multipliers = multipliers.reshape(len(targets), -1)

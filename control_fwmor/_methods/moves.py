@@ -141,7 +141,7 @@ def recasts(fit: ModalFit) -> Iterator[Start]:
         decay = shifts[pair].real
         turn = 0.3 * decay * B[pair].imag / shifts[pair].imag
         directions = [B[pair].real - turn, B[pair].real + turn]
-        yield _replaced(fit, [pair], [0.7 * decay, 1.3 * decay], directions)
+        yield _replaced(fit, [int(pair)], [0.7 * decay, 1.3 * decay], directions)
 
 
 def flattened(fit: ModalFit) -> Iterator[Start]:

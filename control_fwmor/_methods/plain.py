@@ -117,7 +117,7 @@ class PlainProblem:
         """Tell whether a feedthrough in the error leaves its H2 norm finite."""
         basis = self.finite_feedthroughs
         stray = D.ravel() - basis.T @ (basis @ D.ravel())
-        return bool(np.linalg.norm(stray) <= 1e-12 * max(1.0, np.linalg.norm(D)))
+        return bool(np.linalg.norm(stray) <= 1e-12 * max(1.0, float(np.linalg.norm(D))))
 
     def allows(self, model: Realization) -> bool:
         """Tell whether a model meets the constraints."""

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._linalg.realization import EPS, Array, Realization
-from .._linalg.schur import eigenvalues, response, schur_form, solve_shifted
+from .._linalg.schur import eigenvalues, response, schur_form, solve_shifted, triangular_factor
 from .._linalg.slicot import controllability_factor, observability_factor
 from .objective import Objective
 from .plain import CONSTRAINT_SLACK
@@ -134,7 +134,7 @@ class SampledStep:
         self.residual = float(np.linalg.norm(self.gradient) / (side or 1.0))
         if fit.ridge:
             self.gradient += fit.ridge * (self._units.T @ self._size_slope()).ravel()
-        _, self._gains, self._axes = la.svd(np.linalg.qr(jacobian, mode="r"), lapack_driver="gesvd")
+        _, self._gains, self._axes = la.svd(triangular_factor(jacobian), lapack_driver="gesvd")
 
     def solve(self, damping: float) -> tuple[Array, float]:
         """Return a damped step, and the fall of the cost that it predicts."""
