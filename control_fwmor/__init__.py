@@ -11,6 +11,11 @@ from ._adapters.analysis import fw_error, fw_hsvd, fw_norm, fw_transform, optima
 from ._adapters.files import load_mat
 from ._adapters.guard import ReductionWarning
 from ._adapters.loop import check_closed_loop, closed_loop_weight, lqg_controller
+from ._adapters.plots.closed_loop import closed_loop_plot
+from ._adapters.plots.convergence import convergence_plot
+from ._adapters.plots.hankel import hsvd_plot
+from ._adapters.plots.orders import order_plot
+from ._adapters.plots.reduction import reduction_plot
 from ._adapters.reduce import fw_balanced_reduction, fw_h2_reduce
 from ._adapters.reports import ClosedLoopCheck, OptimalityResiduals, ReductionInfo
 from ._adapters.sparse_model import SparseStateSpace
@@ -26,7 +31,9 @@ __all__ = [
     "SparseStateSpace",
     "bandpass_weight",
     "check_closed_loop",
+    "closed_loop_plot",
     "closed_loop_weight",
+    "convergence_plot",
     "examples",
     "fw_balanced_reduction",
     "fw_error",
@@ -35,8 +42,11 @@ __all__ = [
     "fw_norm",
     "fw_transform",
     "highpass_weight",
+    "hsvd_plot",
     "load_mat",
     "lowpass_weight",
     "lqg_controller",
     "optimality_residuals",
+    "order_plot",
+    "reduction_plot",
 ]

@@ -1,0 +1,1 @@
+"""The public plots, and the conventions that they share."""

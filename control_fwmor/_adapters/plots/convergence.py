@@ -1,0 +1,70 @@
+"""The plot of an iteration's history."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import control
+import numpy as np
+
+from .canvas import Canvas
+from .scales import log_scale, whole_ticks
+from .series import chosen_labels, reports
+
+
+def convergence_plot(
+    info: Any,
+    *,
+    ax: Any = None,
+    label: str | Sequence[str] | None = None,
+    title: str | None = None,
+) -> control.ControlPlot:
+    """Plot the relative error and the optimality residual against the iteration.
+
+    A start that is a model is iteration 0. An unstable iterate leaves a gap.
+
+    Parameters
+    ----------
+    info : ReductionInfo, list or dict
+        From `fw_h2_reduce`. The keys of a dict are the labels.
+    ax, label, title : optional
+        As for `reduction_plot`.
+
+    Returns
+    -------
+    control.ControlPlot
+        With two rows, the error and the residual, and in each a line for every `info`.
+
+    Examples
+    --------
+    >>> import control, matplotlib.pyplot as plt, control_fwmor as fw
+    >>> G, W = control.tf(1, [1, 3, 3, 1]), fw.lowpass_weight(1.0)
+    >>> _, info = fw.fw_h2_reduce(G, 2, W, method="nowi", return_info=True)
+    >>> plot = fw.convergence_plot(info)
+    >>> plot.axes.shape
+    (2, 1)
+    >>> plt.close(plot.figure)
+    """
+    keys, infos = reports(info, "info")
+    labels = chosen_labels(label, keys or [f"{run.method}, order {run.order}" for run in infos])
+    for run in infos:
+        if not run.history:
+            raise ValueError(
+                f'`info` has no history: method="{run.method}" reached order {run.order} without '
+                "iterating. Pass the `info` of `fw_h2_reduce`, at an order below the model's."
+            )
+
+    canvas = Canvas(ax, 2)
+    styles = list(canvas.styles(len(infos), markers=True))
+    for name, run, style in zip(labels, infos, styles, strict=True):
+        errors, residuals = np.array(run.history).T
+        steps = np.arange(len(errors)) + (len(errors) == run.iterations)
+        style["markevery"] = 1 + len(steps) // 40
+        canvas.draw(0, steps, errors, name, **style)
+        canvas.draw(1, steps, residuals, **style)
+    for panel, name in enumerate(["Relative weighted $H_2$ error", "Optimality residual"]):
+        log_scale(canvas.axes[panel])
+        whole_ticks(canvas.axes[panel])
+        canvas.name_axes(panel, "Iteration", name)
+    return canvas.finish(title, "Convergence")
