@@ -19,7 +19,17 @@ from control_fwmor._methods.optimal import Optimal
 from . import problems
 
 BEST_BEAMS = {"beam-wide": 0.01093, "beam-narrow": 0.00972}
-LONG_SEARCH = Effort(pairs=12, reals=4, steps=60, headroom=12, passes=6, tol=1e-5, random_starts=90)
+LONG_SEARCH = Effort(
+    pairs=12,
+    reals=4,
+    recasts=5,
+    depth=40,
+    steps=60,
+    headroom=12,
+    passes=6,
+    tol=1e-5,
+    random_starts=90,
+)
 
 
 def spread(ratios: list[float] | np.ndarray) -> str:

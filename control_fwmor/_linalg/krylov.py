@@ -31,8 +31,7 @@ class KrylovProjection:
         self.model, self._depth, self._tick = model, depth, tick
         self._pencil = Pencil(model)
         self._blocks: list[Array] = []
-        self._A = self._E = np.zeros((0, 0))
-        self._shallow: list[Array] = []
+        self._A = self._E = self._coarse = np.zeros((0, 0))
         self._mass = None
         if model.E is not None:
             self._check_mass(model.E)
@@ -48,8 +47,11 @@ class KrylovProjection:
     def add(self, shift: complex) -> None:
         """Make the projected model interpolate at a shift. Raises LinAlgError at a pole."""
         *shallow, deepest = self._levels(shift)
-        self._shallow.append(self._extend([X for level in shallow for X in level]))
+        coordinates = self._extend([X for level in shallow for X in level])
         self._extend(deepest)
+        padded = [np.pad(R, ((0, self.order - len(R)), (0, 0))) for R in (self._coarse, coordinates)]
+        if self.order:
+            self._coarse = la.orth(np.hstack(padded), rcond=_DEFLATION)
 
     def _levels(self, shift: complex) -> list[list[Array]]:
         """Return the right and left vectors of each moment."""
@@ -71,8 +73,7 @@ class KrylovProjection:
         fine = Realization(
             self._A, B, np.hstack([self.model.C @ V for V in self._blocks]), self.model.D
         )
-        padded = [np.pad(R, ((0, self.order - len(R)), (0, 0))) for R in self._shallow]
-        Q = la.orth(np.hstack(padded), rcond=_DEFLATION)
+        Q = self._coarse
         coarse = fine.projected(Q.T, Q)
         if self.model.E is None or self._mass is not None:
             return fine, coarse

@@ -28,8 +28,10 @@ class Effort:
 
     pairs: int = 2  # pairs tried in each move up or down
     reals: int = 1
+    recasts: int = 1  # rounds in each visit to an order
     steps: int = 10  # descent steps after a move
     headroom: int = 4  # orders climbed beyond the highest one asked for
+    depth: int = 6  # orders revisited below the lowest one asked for
     passes: int = 2
     tol: float = 2e-3
     random_starts: int = 0  # for each order asked for
@@ -73,7 +75,7 @@ class Ladder:
     def file(self, fit: ModalFit, origin: str) -> None:
         rungs = self.rungs.setdefault(fit.order, [])
         for rung in rungs:
-            if abs(score(fit) - score(rung.fit)) <= _SAME * score(fit):
+            if abs(score(fit) - score(rung.fit)) <= _SAME * score(fit) + 2 * fit.noise:
                 rung.fit = min(fit, rung.fit, key=score)
                 break
         else:
@@ -92,8 +94,9 @@ class Ladder:
             self.move_up(order, pairs=order + 2 <= highest)
 
     def move_up(self, order: int, pairs: bool = True) -> None:
-        while (fit := self._unexplored(order, "recast")) is not None:
-            self._offer_all(fit, recasts(fit), "recasting two poles")
+        for _ in range(self.effort.recasts):
+            if (fit := self._unexplored(order, "recast")) is not None:
+                self._offer_all(fit, recasts(fit, self.effort.pairs), "recasting two poles")
         if (fit := self._unexplored(order, "up" if pairs else "up by one")) is not None:
             starts = self._additions.ranked(fit, self.effort.pairs * pairs, self.effort.reals)
             self._offer_all(fit, starts, f"adding a mode to order {order}")
@@ -112,7 +115,7 @@ class Ladder:
             return None
         rung = self.rungs[order][0]
         rung.explored.add(move)
-        return rung.fit if move == "down" or rung.fit.cost > 3 * rung.fit.noise else None
+        return rung.fit if move == "down" or rung.fit.cost > 10 * rung.fit.noise else None
 
     def _offer_all(self, parent: ModalFit, starts: Iterable[Start], origin: str) -> None:
         for start in starts:

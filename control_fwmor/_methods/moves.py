@@ -122,26 +122,29 @@ def removals(fit: ModalFit, pairs: int, reals: int) -> Iterator[Start]:
                 yield np.delete(shifts, mode), np.delete(B, mode, axis=0)
 
 
-def recasts(fit: ModalFit) -> Iterator[Start]:
-    """Yield the fit with two close real poles made a pair, or a nearly real pair made two poles.
+def recasts(fit: ModalFit, most: int) -> list[Start]:
+    """Return the fit with two close real poles made a pair, or a nearly real pair made two poles.
 
     Residues diverge where poles meet, so a descent cannot pass through by itself.
     """
     shifts, B, _ = fit.modes
+    starts: list[tuple[float, Start]] = []
     reals = np.flatnonzero(shifts.imag == 0)
-    reals = reals[np.argsort(shifts.real[reals])]
+    reals = reals[np.argsort(shifts.real[reals])].tolist()
     for slow, fast in zip(reals[:-1], reals[1:], strict=True):
         if shifts[fast].real < 2 * shifts[slow].real:
             centre = np.sqrt(shifts[slow] * shifts[fast])
             aligned = B[fast] * (-1 if (B[fast] @ B[slow]).real < 0 else 1)
             gap = (shifts[fast] - shifts[slow]).real / centre.real
             b = (aligned + B[slow]) / 2 + 0.3j * (aligned - B[slow]) / max(gap, 1e-3)
-            yield _replaced(fit, [slow, fast], [centre * (1 + 0.3j)], [b])
+            starts.append((gap, _replaced(fit, [slow, fast], [centre * (1 + 0.3j)], [b])))
     for pair in np.flatnonzero((shifts.imag != 0) & (np.abs(shifts.imag) < 0.3 * shifts.real)):
         decay = shifts[pair].real
         turn = 0.3 * decay * B[pair].imag / shifts[pair].imag
         directions = [B[pair].real - turn, B[pair].real + turn]
-        yield _replaced(fit, [int(pair)], [0.7 * decay, 1.3 * decay], directions)
+        gap = 2 * abs(shifts[pair].imag) / decay
+        starts.append((gap, _replaced(fit, [int(pair)], [0.7 * decay, 1.3 * decay], directions)))
+    return [start for _, start in sorted(starts, key=lambda entry: entry[0])[:most]]
 
 
 def flattened(fit: ModalFit) -> Iterator[Start]:

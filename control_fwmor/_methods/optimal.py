@@ -102,7 +102,7 @@ class Optimal(Method):
                 start = starting_modes(self.problem, init, order, self.settings.seed)
                 self._offer(start, describe(init))
             self._offer_random(order, self.effort.random_starts)
-        ladder.explore(lowest, highest)
+        ladder.explore(max(lowest, min(rivals) - self.effort.depth), highest)
 
     def _offer(self, modes: Modes, origin: str) -> None:
         directions, order = modes.C if self._flipped else modes.B, modes.order

@@ -20,10 +20,12 @@ MAX_DENSE_STATES = 10_000
 MAX_SPARSE_DENSITY = 0.05
 # Below this order the dense path is exact, and about as fast.
 MIN_SPARSE_STATES = 600
+# A dense model this small is followed at every frequency, so that no unstable pole is missed.
+_THOROUGH_BELOW = 2000
 _MAX_DESCRIPTOR_STATES = 3000
 
 # Accuracy without the weights: enough to see every mode that matters, or to use them all.
-ROUGH, FINE = 1e-2, TOLERANCE
+ROUGH, FINE = 0.25, TOLERANCE
 # A surrogate less accurate than this has failed.
 ACCEPTABLE = 1e-5
 
@@ -62,6 +64,8 @@ def densified(
     form = preferred_form(model)
     if isinstance(form, Realization):
         return Dense(form)
+    if isinstance(model, Realization) and model.order < _THOROUGH_BELOW:
+        everywhere = FINE
     try:
         with blas_threads_for():
             surrogate = surrogate_of(form, weighting, everywhere, progress)

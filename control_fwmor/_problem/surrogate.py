@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from .._linalg.krylov import KrylovProjection
 from .._linalg.quadrature import exact_rule
-from .._linalg.realization import Array, Realization, static_gain, to_continuous, to_discrete
-from .._linalg.schur import eigenvalues, response, schur_form, separate
+from .._linalg.realization import Array, Realization, gain_at, static_gain, to_continuous, to_discrete, total
+from .._linalg.schur import eigenvalues, response, schur_form, separate, solve_shifted
 from .._linalg.sparse import SparseRealization, sparse_equilibrated
 from .._methods.protocol import Progress
 from .split import rounding_level
@@ -57,18 +58,17 @@ def surrogate_of(
     # Zero comes first: it makes the DC gain exact, and reveals the slowest poles.
     shifts: list[complex] = [0j]
     best: _Assessment | None = None
-    used = 0
-    while shifts and used < _MOST_SHIFTS and projection.order < MOST_STATES:
+    used = stalls = 0
+    while shifts and stalls < 4 and used < _MOST_SHIFTS and projection.order < MOST_STATES:
         order = projection.order
         for shift in shifts:
             _add_near(projection, shift, weighting.discrete)
         used += len(shifts)
         if projection.order == 0:
             return Surrogate(static_gain(model.D), 0.0, np.zeros(0))
-        if best and projection.order == order and best.excess < 100:
-            break
+        stalls = stalls + 1 if projection.order == order else 0
         assessment = _assess(projection, weighting, everywhere)
-        if best is None or assessment.excess <= best.excess:
+        if best is None or assessment.excess <= max(best.excess, 1.5):
             best = assessment
         shifts = assessment.next_shifts
     assert best is not None
@@ -91,6 +91,57 @@ def _add_near(projection: KrylovProjection, shift: complex, discrete: bool) -> N
     )
 
 
+class _Gauge:
+    """Measures errors of a model, with and without the weights, on one quadrature rule."""
+
+    def __init__(
+        self, model: Realization, poles: Array, avoided: Array, weighting: Weighting, loose: float
+    ) -> None:
+        level = _level(model, weighting.discrete)
+        poles = np.append(poles, weighting.poles)
+        decay = np.maximum(np.abs(poles.real), level + 1e-9 * np.abs(poles))
+        points, weights = exact_rule(-np.maximum(decay, 1e-300) + 1j * poles.imag)
+        # Right beside an integrator no error is small.
+        away = np.abs(points[:, None] - avoided).min(axis=1, initial=np.inf) > 1e5 * level
+        self.points, root = points[away], np.sqrt(weights[away])[:, None, None]
+        self.values = response(model, self.points)
+        # The gains at s = 0 and, in discrete time, at z = infinity must stay exact.
+        self.exact_points = np.array([0j, 1][: 1 + weighting.discrete])
+
+        moving = self.values - (gain_at(model, 1.0) if weighting.discrete else model.D)
+        Wi, self._Wo = (response(weight, self.points) for weight in weighting.h2_pair)
+        flat = root / (1 + self.points[:, None, None]) if weighting.discrete else root
+        self._Wi = Wi * root / (np.linalg.norm(self._Wo @ moving @ Wi * root) or 1.0) / TOLERANCE
+        self._flat = flat / (np.linalg.norm(moving * flat) or 1.0) / loose
+
+    def shares(self, errors: Array) -> tuple[Array, Array]:
+        """Return each point's share in the two squared errors, in units of their tolerances."""
+        weighted, plain = self._Wo @ errors @ self._Wi, errors * self._flat
+        return np.sum(np.abs(weighted) ** 2, axis=(1, 2)), np.sum(np.abs(plain) ** 2, axis=(1, 2))
+
+    def absorbed(self, invented: Realization, rest: Realization) -> Realization:
+        """Mirror the invented poles, and refit `C` to make up for them by least squares."""
+        T = -invented.A - 1e-8 * np.abs(rest.A).max(initial=0.0) * np.eye(invented.order)
+        model = total(rest, invented._replace(A=T, C=np.zeros_like(invented.C)))
+        points = np.append(self.exact_points, self.points)
+        states = solve_shifted(model.A, points, model.B).transpose(2, 0, 1)
+        both = np.concatenate([states, response(invented, points)], axis=1)
+        held, free = np.split(both, [len(self.exact_points)])
+        gains = np.linalg.norm(self._Wo, axis=(1, 2), keepdims=True)
+        free = np.concatenate([free @ self._Wi * gains, free * self._flat], axis=2)
+        rows, held = (M.swapaxes(1, 2).reshape(-1, both.shape[1]) for M in (free, held))
+        held = 1e3 * np.abs(rows).max() / (np.abs(held).max() or 1.0) * held.real
+        rows = np.vstack([held[np.isfinite(held).all(axis=1)], rows.real, rows.imag])
+        design, target = np.hsplit(rows, [model.order])
+        units = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        change = la.lstsq(design / units, target, cond=1e-14, lapack_driver="gelsy")[0]
+        return model._replace(C=model.C + change.T / units)
+
+
+def _level(model: Realization, discrete: bool) -> float:
+    return max(rounding_level(model.A), 1e-15 * discrete)
+
+
 def _assess(projection: KrylovProjection, weighting: Weighting, everywhere: float) -> _Assessment:
     """Compare the projected model with the coarser one, and choose the next shifts."""
     discrete = weighting.discrete
@@ -98,40 +149,36 @@ def _assess(projection: KrylovProjection, weighting: Weighting, everywhere: floa
         schur_form(to_continuous(model) if discrete else model) for model in projection.models()
     )
     poles, coarse_poles = eigenvalues(fine.A), eigenvalues(coarse.A)
-    level = max(rounding_level(fine.A), 1e-15 * discrete)
+    level = _level(fine, discrete)
     beyond = poles.real >= -level
     # A projection can invent unstable poles; the original's own are those that both models share.
     distance = np.abs(poles[:, None] - coarse_poles).min(axis=1)
     own = beyond & (distance <= 1e-7 * np.abs(poles) + 10 * level)
-    invented, usable = separate(fine, beyond & ~own)
+    gauge = _Gauge(fine, np.append(poles, coarse_poles), poles[own], weighting, everywhere)
+    weighted, plain = gauge.shares(gauge.values - response(coarse, gauge.points))
+    excess, model = weighted + plain, fine
+    shifts = _worst_shifts(gauge.points.imag, excess, poles, projection)
 
-    mirrored = np.concatenate([poles, coarse_poles, weighting.poles])
-    decay = np.maximum(np.abs(mirrored.real), level + 1e-9 * np.abs(mirrored))
-    points, weights = exact_rule(-np.maximum(decay, 1e-300) + 1j * mirrored.imag)
-    # The rule's lowest points sit on an integrator, where no error is small.
-    away = np.abs(points[:, None] - poles[own]).min(axis=1, initial=np.inf) > 1e5 * level
-    points, root = points[away], np.sqrt(weights[away])[:, None, None]
-    lost = response(invented, points)
-    values = response(usable, points)
-    errors = np.array([values + lost - response(coarse, points), lost])
-    values -= fine.D if not discrete else projection.model.D
+    if (beyond & ~own).any():
+        invented, rest = separate(fine, beyond & ~own)
+        model = gauge.absorbed(invented, rest)
+        lost_weighted, lost_plain = gauge.shares(gauge.values - response(model, gauge.points))
+        weighted, excess = weighted + lost_weighted, excess + lost_weighted + lost_plain
+        if not shifts and excess.sum() > 2:
+            # An invented pole cannot stay where the model is interpolated.
+            harm = gauge.shares(response(invented, gauge.points))[1]
+            worst = gauge.points[harm.argmax()]
+            culprit = min(eigenvalues(invented.A), key=lambda pole: abs(pole - worst))
+            shifts = [complex(culprit)]
+        # Interpolating at a pole that both models nearly share settles whether it is real.
+        doubtful = beyond & ~own & (poles.imag >= 0) & (distance <= 0.02 * np.abs(poles))
+        if not shifts and doubtful.any():
+            shifts = [complex(pole) for pole in poles[doubtful][:3]]
 
-    Wi, Wo = (response(weight, points) for weight in weighting.h2_pair)
-    flat = 1 / (1 + points[:, None, None]) if discrete else 1.0
-    weighted = _shares(Wo @ errors @ Wi * root, Wo @ values @ Wi * root)
-    plain = _shares(errors * flat * root, values * flat * root)
-    excess = weighted / TOLERANCE**2 + plain / everywhere**2
-
-    model = to_discrete(usable) if discrete else usable
+    model = to_discrete(model).with_feedthrough(projection.model.D) if discrete else model
     unstable = (1 + poles[own]) / (1 - poles[own]) if discrete else poles[own]
-    surrogate = Surrogate(model, float(np.sqrt(weighted.sum())), unstable)
-    shifts = [] if excess.sum() <= 1 else _worst_shifts(points.imag, excess, poles, projection)
+    surrogate = Surrogate(model, TOLERANCE * float(np.sqrt(weighted.sum())), unstable)
     return _Assessment(surrogate, float(np.sqrt(excess.sum())), shifts)
-
-
-def _shares(errors: Array, values: Array) -> Array:
-    """Return each point's share in the squared relative error."""
-    return np.sum(np.abs(errors) ** 2, axis=(0, 2, 3)) / (np.sum(np.abs(values) ** 2) or 1.0)
 
 
 def _worst_shifts(
@@ -142,7 +189,7 @@ def _worst_shifts(
     shifts: list[complex] = []
     open_excess = excess.copy()
     for _ in range(count):
-        if shifts and open_excess.sum() <= 1:
+        if open_excess.sum() <= 1:
             break
         worst = omega[open_excess.argmax()]
         nearby = poles[np.abs(np.log(np.abs(poles) / worst + 1e-300)) < 1.5]
