@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,16 +90,19 @@ class _Report:
         return f"<table><caption{left}>{html.escape(title)}</caption>{body}</table>"
 
     def _typed(self, values: dict[str, Any]) -> dict[str, Any]:
-        return values
+        """Give stored values their types again."""
+        raise NotImplementedError
 
     def _table(self) -> tuple[str, Rows]:
         raise NotImplementedError
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, list):
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
-    return tuple(value) if isinstance(value, tuple) else value
+    return value
 
 
 def _yes_no(value: bool) -> str:
@@ -143,6 +145,9 @@ class ClosedLoopCheck(_Report):
     certified: bool
     sensitivity_peak_full: float
     sensitivity_peak_reduced: float
+
+    def _typed(self, values: dict[str, Any]) -> dict[str, Any]:
+        return values | {"poles": np.array(values["poles"], dtype=complex)}
 
     def _table(self) -> tuple[str, Rows]:
         peaks = (
@@ -212,7 +217,10 @@ class ReductionInfo(_Report):
     warnings: list[str]
 
     def _typed(self, values: dict[str, Any]) -> dict[str, Any]:
-        return values | {"history": [Iterate(*entry) for entry in values["history"]]}
+        return values | {
+            "history": [Iterate(*entry) for entry in values["history"]],
+            "kept_poles": np.array(values["kept_poles"], dtype=complex),
+        }
 
     def _table(self) -> tuple[str, Rows]:
         asked = (
@@ -271,12 +279,9 @@ class OptimalityResiduals(_Report):
         }
 
     def _table(self) -> tuple[str, Rows]:
-        groups: dict[str, Callable[[], dict[str, float]]] = {
-            "interpolation": self.interpolation._asdict,
-            "Halevi": self.halevi._asdict,
-        }
+        groups = {"interpolation": self.interpolation._asdict(), "Halevi": self.halevi._asdict()}
         rows = [
-            (label, ", ".join(f"{name} {value:.1e}" for name, value in entries().items()))
+            (label, ", ".join(f"{name} {value:.1e}" for name, value in entries.items()))
             for label, entries in groups.items()
         ]
         return "Relative optimality residuals", [*rows, ("worst", f"{self.worst:.1e}")]

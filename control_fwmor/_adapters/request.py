@@ -61,7 +61,7 @@ def loop_member(system: System, discrete: bool, progress: Progress = no_progress
 def without_hidden_poles(model: Realization, discrete: bool) -> Realization:
     """Drop the unstable modes that do not affect the response, if there are any."""
     parts = split(model, discrete)
-    return model if parts.kept.order + parts.stable.order == model.order else parts.joined()
+    return model if parts.order == model.order else parts.joined()
 
 
 class Request:

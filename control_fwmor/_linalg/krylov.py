@@ -49,7 +49,9 @@ class KrylovProjection:
         *shallow, deepest = self._levels(shift)
         coordinates = self._extend([X for level in shallow for X in level])
         self._extend(deepest)
-        padded = [np.pad(R, ((0, self.order - len(R)), (0, 0))) for R in (self._coarse, coordinates)]
+        padded = [
+            np.pad(R, ((0, self.order - len(R)), (0, 0))) for R in (self._coarse, coordinates)
+        ]
         if self.order:
             self._coarse = la.orth(np.hstack(padded), rcond=_DEFLATION)
 

@@ -85,6 +85,8 @@ def product(outer: Realization, inner: Realization) -> Realization:
 
 def total(*terms: Realization) -> Realization:
     """Return the sum of the models."""
+    if len(terms) == 1:
+        return terms[0]
     A, B, C, D = zip(*terms, strict=True)
     return Realization(la.block_diag(*A), np.vstack(B), np.hstack(C), np.sum(D, axis=0))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgebal
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .realization import Array, Realization
 
@@ -50,9 +50,17 @@ def equilibrated(model: Realization) -> Realization:
     if n == 0:
         return model
     M = np.zeros((n + 1, n + 1))
+    coupled = _in_long_cycles(model.A)
+    if coupled.any():
+        units = np.ones(n)
+        units[coupled] = balancing_units(model.A[np.ix_(coupled, coupled)])
+        model = model.with_state_units(units)
     for _ in range(8):
-        rows = np.linalg.norm(model.A, axis=1)
-        rate = np.sort(rows[rows > 0])[(np.count_nonzero(rows) - 1) // 2] if rows.any() else 1.0
+        rows, columns = np.linalg.norm(model.A, axis=1), np.linalg.norm(model.A, axis=0)
+        typical = np.sort(rows[rows > 0])[(np.count_nonzero(rows) - 1) // 2] if rows.any() else 1.0
+        # Where A does fix a slow state's units, as in a companion form, B and C defer to it.
+        own = np.sqrt(rows * columns)
+        rate = np.where(coupled & (own > 1e-7 * typical), np.minimum(own / 4, typical), typical)
         M[:n, :n] = model.A
         M[:n, n] = rate * _share_of_channels(model.B)
         M[n, :n] = rate * _share_of_channels(model.C.T)
@@ -64,6 +72,14 @@ def equilibrated(model: Realization) -> Realization:
     if inflow == 0 or outflow == 0:
         return model
     return model.with_state_units(np.full(n, power_of_two(np.sqrt(inflow / outflow))))
+
+
+def _in_long_cycles(A: Array) -> Array:
+    """Mark the states that drive, and are driven by, at least two others."""
+    if np.count_nonzero(A) == A.size:
+        return np.full(len(A), len(A) > 2)
+    _, parts = connected_components(sp.csr_matrix(A != 0), connection="strong")
+    return np.bincount(parts)[parts] > 2
 
 
 def _share_of_channels(B: Array) -> Array:

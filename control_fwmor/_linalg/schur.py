@@ -43,22 +43,29 @@ def solve_sylvester(T: Array, S: Array, rhs: Array) -> Array:
     return -X / scale
 
 
+def decoupling(T: Array, U: Array, chosen: Array) -> tuple[Array, Array, Array, int]:
+    """Bring the chosen eigenvalues of ``U T U^T`` first, and decouple them from the others.
+
+    Returns the reordered `T`, whose diagonal blocks are those of the result, the two
+    sides of the change of coordinates, and the number of chosen eigenvalues.
+    """
+    T, U, *_, count, _, _, failed = dtrsen(chosen, T, U, job="N")
+    if failed:
+        raise np.linalg.LinAlgError("the poles are too close to be separated")
+    X, scale, _ = dtrsyl(T[:count, :count], T[count:, count:], -T[:count, count:], isgn=-1)
+    left, right = U.T.copy(), U.copy()
+    left[:count] -= X @ left[count:] / scale
+    right[:, count:] += U[:, :count] @ X / scale
+    return T, left, right, count
+
+
 def separate(model: Realization, chosen: Array) -> tuple[Realization, Realization]:
     """Write a Schur form as a sum: the chosen eigenvalues, and the others with `D`."""
-    T, B, C, D = model
-    if chosen.any() and not chosen.all():
-        T, U, *_, count, _, _, failed = dtrsen(chosen, T, np.eye(model.order), job="N")
-        if failed:
-            raise np.linalg.LinAlgError("the poles are too close to be separated")
-        B, C = U.T @ B, C @ U
-        X, scale, _ = dtrsyl(T[:count, :count], T[count:, count:], -T[:count, count:], isgn=-1)
-        B[:count] -= X @ B[count:] / scale
-        C[:, count:] += C[:, :count] @ X / scale
-    else:
-        count = int(chosen.sum())
-    decoupled = Realization(T, B, C, D)
-    first = decoupled.restricted(slice(count)).strictly_proper()
-    return first, decoupled.restricted(slice(count, None))
+    count = int(chosen.sum())
+    if 0 < count < model.order:
+        T, left, right, count = decoupling(model.A, np.eye(model.order), chosen)
+        model = Realization(T, left @ model.B, model.C @ right, model.D)
+    return model.restricted(slice(count)).strictly_proper(), model.restricted(slice(count, None))
 
 
 def solve_shifted(T: Array, shifts: Array, B: Array) -> Array:
@@ -131,8 +138,9 @@ def integrate_states(T: Array, B: Array, points: Array, factors: Array) -> Array
     return result
 
 
-def rough_peaks(model: Realization) -> Array:
-    """Estimate the peak gain of each channel of a stable Schur form."""
+def rough_peaks(model: Realization, most: int = 40) -> Array:
+    """Estimate the peak gain of each channel of a stable Schur form, at some pole frequencies."""
     poles = eigenvalues(model.A)
     omega = np.unique(np.append(np.abs(poles), 0.0))
+    omega = omega[np.unique(np.linspace(0, len(omega) - 1, most).round().astype(int))]
     return np.maximum(np.abs(response(model, 1j * omega)).max(axis=0), np.abs(model.D))

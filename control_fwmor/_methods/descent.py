@@ -15,7 +15,7 @@ from .tameness import merit, ridge_for, size_allowance
 # Damping, in units of the cost per squared relative step.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e-10, 1e12
 # A descent is abandoned when this many more gains like its last would not reach the rival.
-PATIENCE = 6.0
+PATIENCE = 4.0
 
 
 class Fit(Protocol):
@@ -115,7 +115,8 @@ def descend(
             break
         gain = score(fit, tame) - score(trial, tame)
         result.fit = fit = trial
-        if iteration and score(fit, tame) - PATIENCE * gain > rival:
+        # The first step is heavily damped, so it gets twice the benefit of the doubt.
+        if score(fit, tame) - PATIENCE * gain * (1 if iteration else 2) > rival:
             result.stop = Stop.BEHIND
             break
     return result

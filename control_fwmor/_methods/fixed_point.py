@@ -68,6 +68,7 @@ class FixedPoint(Method):
         starts = len(iterates)
         change = np.inf if data.order else 0.0
         failure = f"the shifts still move after {maxiter} iterations; raise `maxiter`"
+        changes, damped = [change], False
         for _ in range(maxiter if data.order else 0):
             settings.progress("iterating")
             try:
@@ -77,9 +78,13 @@ class FixedPoint(Method):
                 break
             modes = iterates[-1].modes
             following = modes._replace(shifts=mirrored(modes.shifts))
-            change, data = _shift_change(data, following), following
+            change = _shift_change(data, following)
             if change <= tol:
                 break
+            changes.append(change)
+            # An iteration that has stopped contracting often settles when it goes only halfway.
+            damped = damped or len(changes) > 12 and change > 0.5 * min(changes[:-10])
+            data = _halfway(data, following) if damped else following
         outcome = self._best(iterates, order, "the shifts settled" if change <= tol else failure)
         outcome.start, outcome.iterations = describe(init), len(iterates) - starts
         outcome.converged &= bool(change <= tol)
@@ -146,3 +151,17 @@ def _shift_change(old: Modes, new: Modes) -> float:
     before, after = (np.append(m.shifts, m.shifts[m.is_pair].conj()) for m in (old, new))
     moves = np.abs(before[:, None] - after) / np.abs(after)
     return float(moves[linear_sum_assignment(moves)].max())
+
+
+def _halfway(old: Modes, new: Modes) -> Modes:
+    """Average two sets of interpolation data, if they have equally many pairs."""
+    if len(old.shifts) != len(new.shifts):
+        return new
+    moves = np.abs(new.shifts[:, None] - old.shifts) / np.abs(new.shifts[:, None] + old.shifts)
+    _, partners = linear_sum_assignment(moves + 10 * (new.is_pair[:, None] != old.is_pair))
+    directions = []
+    for before, after in ((old.B[partners], new.B), (old.C[partners], new.C)):
+        overlap = np.sum(before.conj() * after, axis=1, keepdims=True)
+        squares = np.sum(np.abs(before) ** 2, axis=1, keepdims=True)
+        directions.append(after + before * overlap / np.maximum(squares, 1e-300))
+    return Modes(np.sqrt(old.shifts[partners] * new.shifts), *directions)

@@ -30,8 +30,8 @@ class Effort:
     reals: int = 1
     recasts: int = 1  # rounds in each visit to an order
     steps: int = 10  # descent steps after a move
-    headroom: int = 4  # orders climbed beyond the highest one asked for
-    depth: int = 6  # orders revisited below the lowest one asked for
+    headroom: int = 3  # orders climbed beyond the highest one asked for
+    depth: int = 4  # orders revisited below the lowest one asked for
     passes: int = 2
     tol: float = 2e-3
     random_starts: int = 0  # for each order asked for

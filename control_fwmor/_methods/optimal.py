@@ -11,8 +11,10 @@ import numpy as np
 from .._linalg.realization import Realization
 from .descent import Descent, Stop, polish, score
 from .ladder import Effort, Ladder, Rung
+from .modal_fit import ModalFit
 from .modal_step import ModalStep
 from .modes import Modes, mirrored, modes_of
+from .moves import recasts
 from .objective import Objective
 from .plain import PlainProblem
 from .protocol import Method, Outcome, Settings, measure
@@ -54,8 +56,8 @@ class Optimal(Method):
         rivals = {order: list(self._ready_models(order)) for order in orders}
         self._search(rivals)
         leaders = {order: self._polished(self._rungs(order)[:1]) for order in orders}
-        measure(self.problem, [o for order in orders for o in rivals[order]])
-        measure(self.problem, [o for order in orders for o, _ in leaders[order]])
+        winners = [outcome for order in orders for outcome, _ in leaders[order]]
+        measure(self.problem, [o for order in orders for o in rivals[order]] + winners)
         return [self._choose(order, leaders[order], rivals[order]) for order in orders]
 
     def orders_to_try(self, error: float) -> tuple[int, int]:
@@ -124,10 +126,7 @@ class Optimal(Method):
         """Polish each rung, and tell whether the modal form can be trusted there."""
         results = []
         for rung in rungs:
-            # Some of the budget is left for the sampled form.
-            descent = polish(
-                rung.fit, ModalStep, min(self._maxiter, _MODAL_STEPS), self._tol, self._tick
-            )
+            descent = self._modal_descent(rung.fit)
             fit, (_, residual) = descent.fit, descent.history[-1]
             model = fit.realization()
             cancels = model.order > 0 and cancellation(model) > MOST_CANCELLATION
@@ -136,6 +135,18 @@ class Optimal(Method):
             outcome = self._outcome(descent, tidied(model) if cancels else model, rung.origin)
             results.append((outcome, trusted))
         return results
+
+    def _modal_descent(self, fit: ModalFit) -> Descent[ModalFit]:
+        # Some of the budget is left for the sampled form.
+        steps = min(self._maxiter, _MODAL_STEPS)
+        best = polish(fit, ModalStep, steps, self._tol, self._tick)
+        # A descent that stops short may have run into two poles that want to change their kind.
+        for start in recasts(best.fit, 1) if best.stop in (Stop.TAME, Stop.STALLED) else []:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                recast = ModalFit(fit.objective, fit.limits, *start, fit.ridge)
+                other = polish(recast, ModalStep, steps, self._tol, self._tick)
+                best = min(best, other, key=lambda descent: score(descent.fit))
+        return best
 
     def _resampled(self, start: Outcome) -> list[Outcome]:
         """Descend from a model in the sampled form; nothing comes of a degenerate start."""

@@ -9,6 +9,8 @@ import scipy.linalg as la
 
 from .._linalg.realization import EPS, Array, Realization
 from .._linalg.scaling import balancing_units, equilibrated
+from .._linalg.schur import eigenvalues
+from .._linalg.timescales import GAP
 from .norms import difference, norm
 from .split import Split, format_poles, split
 from .weighting import Weighting, nonzero_weight
@@ -29,7 +31,7 @@ class Loop:
     def without_hidden_poles(self) -> Loop:
         """Drop the controller's modes that do not affect its response."""
         parts = self.controller_parts
-        if parts.kept.order + parts.stable.order == self.controller.order:
+        if parts.order == self.controller.order:
             return self
         return self.with_controller(parts.joined())
 
@@ -50,6 +52,10 @@ class Loop:
         """The map from `d` and `n` to `y`: ``[S P, S]`` with ``S = (I - sign P K)^-1``."""
         self.require_well_posed()
         P, K = self.plant, equilibrated(self.controller)
+        size = np.abs(eigenvalues(self._all_controller_modes.stable.A))
+        if not self.discrete and size.max(initial=0.0) > GAP * size.min(initial=np.inf):
+            # A stiff controller as designed has huge entries that cancel, and would blur the loop.
+            K = self._all_controller_modes.joined()
         K = K if self.sign > 0 else K.negated()
         outputs, inputs = P.shape
         through = P.D @ K.D
@@ -75,7 +81,14 @@ class Loop:
         A = A * units / units[:, None]
         poles = np.linalg.eigvals(A).astype(complex) + self.discrete
         level = 30 * EPS * (np.abs(A).max() + self.discrete)
-        return poles, bool(self.margins(poles).min() > level)
+        margin = self.margins(poles).min()
+        if abs(margin) > 1e3 * level:
+            return poles, bool(margin > 0)
+        # So close to the boundary, the time scales must be separated first.
+        parts = self._parts
+        inner = eigenvalues(parts.stable.A)
+        inner = (1 + inner) / (1 - inner) if self.discrete else inner
+        return np.append(parts.kept_poles, inner), not parts.kept.order
 
     @property
     def poles(self) -> Array:
@@ -144,4 +157,10 @@ class Loop:
         return norm(error, self.weighting(), np.inf, beyond_axis=True)
 
     def unstable_controller_poles(self) -> int:
-        return split(self.controller, self.discrete, prune=False).kept.order
+        return self._all_controller_modes.kept.order
+
+    @cached_property
+    def _all_controller_modes(self) -> Split:
+        if self.controller_parts.order == self.controller.order:
+            return self.controller_parts
+        return split(self.controller, self.discrete, prune=False)

@@ -167,8 +167,7 @@ class Reduction:
 
     def _exact(self, order: int) -> Outcome | None:
         """Return the model itself, if that takes no more than `order` states."""
-        states = self.problem.G.order
-        if order < states:
+        if order < self.problem.G.order and order < self.problem.balancing.rank:
             values = self.problem.balancing.values
             if values[order] > 10 * _NEGLIGIBLE * values[0]:
                 return None

@@ -30,7 +30,7 @@ class Scaled:
         self._rate = float(np.exp(np.log(np.abs(poles)).mean())) if len(poles) else 1.0
         # Where a side has no matrix weight, the units of its channels are part of the problem.
         self._outputs, self._inputs = channel_gains(
-            rough_peaks(stable.strictly_proper()),
+            rough_peaks(stable.strictly_proper(), most=400),
             weighting.has_matrix_output,
             weighting.has_matrix_input,
         )

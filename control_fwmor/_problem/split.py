@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.realization import EPS, Array, Realization, to_continuous, to_discrete, total
+from .._linalg.realization import Array, Realization, to_continuous, to_discrete, total
 from .._linalg.scaling import connected_states, equilibrated
 from .._linalg.schur import eigenvalues, schur_form, separate, solve_shifted
+from .._linalg.timescales import time_scales
 from .hidden import without_hidden_modes
 
 
@@ -26,6 +27,10 @@ class Split(NamedTuple):
     kept: Realization
     stable: Realization
     discrete: bool
+
+    @property
+    def order(self) -> int:
+        return self.kept.order + self.stable.order
 
     @property
     def kept_poles(self) -> Array:
@@ -47,25 +52,17 @@ def split(
         model = model.restricted(connected_states(model))
     # Fast sampling leaves all information in A - I.
     origin = float(discrete)
-    model = schur_form(equilibrated(_shifted(model, -origin)))
-    level = rounding_level(model.A, origin)
-    chosen = _reaches_boundary(model.A, level, discrete, origin)
-    if alpha is not None:
-        chosen |= _reaches_boundary(model.A, level, discrete, alpha)
-    kept, stable = separate(model, chosen)
-    if prune:
-        kept = without_hidden_modes(kept, model, level)
-    kept, stable = _shifted(kept, origin), _shifted(stable, origin)
+    scales = time_scales(equilibrated(_shifted(model, -origin)), origin)
+    kept_terms, stable_terms = [], []
+    for term, level in scales:
+        chosen = _reaches_boundary(term.A, level, discrete, origin)
+        if alpha is not None:
+            chosen |= _reaches_boundary(term.A, level, discrete, alpha)
+        kept, stable = separate(term, chosen)
+        kept_terms.append(without_hidden_modes(kept, term, level) if prune else kept)
+        stable_terms.append(stable)
+    kept, stable = _shifted(total(*kept_terms), origin), _shifted(total(*stable_terms), origin)
     return Split(kept, schur_form(to_continuous(stable)) if discrete else stable, discrete)
-
-
-def rounding_level(T: Array, origin: float = 0.0) -> float:
-    """Return the size of a change of `T` that cannot be told from rounding."""
-    if not len(T):
-        return 0.0
-    # The second term allows for the rounding that the model has met before it came here.
-    typical = np.sort(np.abs(eigenvalues(T)))[(len(T) - 1) // 2]
-    return float(max(30 * EPS * (np.abs(T).max() + origin), 1e-11 * typical))
 
 
 def format_poles(poles: Array, most: int = 6) -> str:
@@ -93,12 +90,16 @@ def _reaches_boundary(T: Array, level: float, discrete: bool, boundary: float) -
         margin, outward = boundary - poles.real, np.ones(len(poles))
     chosen = margin <= level
     suspects = np.flatnonzero(~chosen)
+    # A scattered pole has siblings beyond the boundary; near those, the doubt counts for more.
+    has_sibling = np.abs(poles[:, None] - poles[chosen]).min(axis=1, initial=np.inf) < 20 * margin
+    levels = np.where(has_sibling, 300 * level, level)
     probe = np.random.default_rng(0).normal(size=(len(T), 1))
+    probe += np.sign(probe)
     for share in (0.93, 0.62, 0.31):
         points, owners = np.unique(
             (poles + share * margin * outward)[suspects], return_inverse=True
         )
         growth = np.linalg.norm(solve_shifted(T, points, probe)[:, 0], axis=0)
-        suspects = suspects[~(growth * level < 1)[owners]]
+        suspects = suspects[~(growth[owners] * levels[suspects] < 1)]
     chosen[suspects] = True
     return chosen

@@ -9,11 +9,19 @@ import scipy.linalg as la
 
 from .._linalg.krylov import KrylovProjection
 from .._linalg.quadrature import exact_rule
-from .._linalg.realization import Array, Realization, gain_at, static_gain, to_continuous, to_discrete, total
+from .._linalg.realization import (
+    Array,
+    Realization,
+    gain_at,
+    static_gain,
+    to_continuous,
+    to_discrete,
+    total,
+)
 from .._linalg.schur import eigenvalues, response, schur_form, separate, solve_shifted
 from .._linalg.sparse import SparseRealization, sparse_equilibrated
+from .._linalg.timescales import rounding_level
 from .._methods.protocol import Progress
-from .split import rounding_level
 from .weighting import Weighting
 
 # The estimate is the error of a coarser model; the surrogate itself is better.

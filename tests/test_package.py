@@ -1,0 +1,108 @@
+"""The package as a whole: its layers, its surface, its demo, and its manners."""
+
+import ast
+import io
+import random
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import control_fwmor as fw
+from control_fwmor._adapters import progress
+
+from . import references as ref
+
+ROOT = Path(fw.__file__).parent
+LAYERS = ["_linalg", "_methods", "_problem", "_adapters"]
+
+
+def imports(path):
+    """Yield what a file imports, as lists of name parts."""
+    package = path.relative_to(ROOT.parent).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = node.module.split(".") if node.module else []
+            yield from ([*base, *module, alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    allowed = LAYERS[: LAYERS.index(layer) + 1] + ["_stored"] * (layer == "_adapters")
+    paths = list((ROOT / layer).rglob("*.py"))
+    assert len(paths) > 3
+    for path in paths:
+        for top, *rest in imports(path):
+            assert top != "control_fwmor" or rest[0] in allowed, path
+            assert top not in ("control", "matplotlib", "tqdm") or layer == "_adapters", path
+            assert top != "slycot" or path.name == "slicot.py", path
+            assert top not in ("ctrlsys", "harold", "pymor"), path
+
+
+def test_nothing_is_public_by_accident():
+    assert {name for name in vars(fw) if not name.startswith("_")} == set(fw.__all__)
+    assert {path.name for path in ROOT.glob("[!_]*")} == {"examples.py", "py.typed"}
+    for name in set(fw.__all__) - {"examples"}:
+        assert "Examples\n" in getattr(fw, name).__doc__, name
+
+
+def test_the_demo():
+    command = [sys.executable, "-m", "control_fwmor"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT.parent)
+    rows = run.stdout.splitlines()[-6:]
+    assert [int(row.split()[0]) for row in rows] == [2, 3, 4, 5, 6, 7] and not run.stderr
+    assert "UNSTABLE" in rows[0][:39] and all("stable" in row[39:] for row in rows)
+
+
+def test_no_global_state_is_touched():
+    def state():
+        legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
+        threads = [pool["num_threads"] for pool in threadpool_info()]
+        settings = dict(matplotlib.rcParams), list(warnings.filters), np.geterr()
+        return legacy, random.getstate(), threads, settings
+
+    with threadpool_limits(2):
+        before = state()
+        fw.fw_h2_reduce(ref.random_model(0, 8), 3, init="random")
+        assert state() == before
+
+
+def test_warnings_point_at_the_caller():
+    with pytest.warns(fw.ReductionWarning) as caught:
+        fw.fw_h2_reduce(ref.random_model(0, 2), 3)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("terminal", "wanted", "delay", "shown"),
+    [
+        (True, True, 0, True),
+        (False, True, 0, False),
+        (True, False, 0, False),
+        (True, True, 60, False),
+    ],
+)
+def test_the_progress_bar(monkeypatch, terminal, wanted, delay, shown):
+    stream = io.StringIO()
+    monkeypatch.setattr(stream, "isatty", lambda: terminal)
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "DELAY", delay)
+    fw.fw_h2_reduce(ref.random_model(0, 8), 3, progress=wanted)
+    assert ("searching" in stream.getvalue()) == shown == bool(stream.getvalue())
+
+
+def test_an_interrupt_is_not_swallowed(monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("control_fwmor._methods.modal_fit.products", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fw.fw_h2_reduce(ref.random_model(0, 8), 3)

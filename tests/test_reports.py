@@ -1,0 +1,74 @@
+"""What reports print, and that they and the results pickle."""
+
+import copy
+import pickle
+import pickletools
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+import control_fwmor as fw
+from control_fwmor._problem import loop, reduction
+
+from . import references as ref
+
+
+def results():
+    P, K = fw.examples.four_disks(), fw.examples.four_disk_controller(100)
+    Kr, info = fw.fw_h2_reduce(K, 4, plant=P, name="<K&r>", return_info=True)
+    return Kr, info, fw.optimality_residuals(K, Kr, plant=P)
+
+
+def test_tables():
+    _, info, residuals = results()
+    assert f"{info.error:.4g}" in str(info) and "<K&r>" in str(info)
+    assert f"{info.closed_loop.small_gain:.4g}" in str(info.closed_loop)
+    assert f"{residuals.worst:.1e}" in str(residuals)
+    for report in (info, info.closed_loop):
+        assert "&lt;K&amp;r&gt;" in report._repr_html_() and "<K" not in report._repr_html_()
+        assert len(str(report).splitlines()) < 10
+    with pytest.raises(AttributeError, match="read-only"):
+        info.error = 0
+
+
+def test_peak_gains_are_computed_only_when_read(monkeypatch):
+    calls = []
+    for module in (loop, reduction):
+        monkeypatch.setattr(module, "norm", lambda *args, **keywords: calls.append(args) or 1.0)
+    _, info, _ = results()
+    assert info.closed_loop.stable and str(info) and not calls
+    assert info.hinf_error == info.hinf_error and len(calls) == 1
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_round_trip(clone):
+    original = results()
+    Kr, info, residuals = clone(original)
+    assert ref.same_response(Kr, original[0], 0)
+    assert info.history[-1].error == original[1].history[-1].error
+    assert info.closed_loop.small_gain == original[1].closed_loop.small_gain
+    assert str(info) == str(original[1]) and str(residuals) == str(original[2])
+
+
+def test_pickled_reports_name_nothing_private():
+    words = [word for _, word, _ in pickletools.genops(pickle.dumps(results()[1:]))]
+    assert {word for word in words if "control_fwmor" in str(word)} == {"control_fwmor"}
+
+
+def test_reports_of_format_1_open():
+    stored = Path(__file__).with_name("reports_format_1.txt").read_text().encode()
+    info, residuals = pickle.loads(stored)
+    assert (info.order, info.closed_loop.stable, info.name) == (4, True, "<K&r>")
+    assert info.history[-1].error == approx(info.error) and residuals.halevi.A < 1e-6
+    assert "stable" in str(info)
+
+
+def test_a_sweep_runs_under_joblib():
+    joblib = pytest.importorskip("joblib")
+    P = fw.examples.four_disks()
+    controllers = [fw.examples.four_disk_controller(noise) for noise in (1, 100)]
+    reduce = joblib.delayed(fw.fw_h2_reduce)
+    pairs = joblib.Parallel(2)(reduce(K, 4, plant=P, return_info=True) for K in controllers)
+    for K, (Kr, info) in zip(controllers, pairs, strict=True):
+        assert info.error == approx(fw.fw_error(K, Kr, plant=P)) and info.closed_loop.stable

@@ -1,0 +1,147 @@
+"""Large sparse models, against responses that are known in closed form."""
+
+import tracemalloc
+
+import control
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from pytest import approx
+
+import control_fwmor as fw
+from benchmarks import problems
+
+from . import references as ref
+
+STATES = 800
+WEIGHT = fw.bandpass_weight(3.0, 300.0, 2)
+
+
+def beam_modes(masses=1500):
+    """Return the beam in modal form: its modes are sines."""
+    angles = np.pi * np.arange(1, masses + 1) / (masses + 1)
+    squares = (0.05 * (masses + 1) / np.pi) ** 2 * (2 - 2 * np.cos(angles))
+    shapes = np.sqrt(2 / (masses + 1)) * np.sin(np.outer([1, 2, masses // 2 + 1], angles))
+    return squares, 1e-3 + 2e-2 * squares, shapes[:2] * shapes[2]
+
+
+def beam_error(reduced, W):
+    squares, damping, residues = beam_modes()
+    resonances = (-damping / 2 + np.sqrt(damping**2 / 4 - squares + 0j))[:30]
+    points, spans = ref.rule(reduced, W, poles=resonances)
+    values = (1 / (points[:, None] ** 2 + damping * points[:, None] + squares) @ residues.T)[
+        :, None
+    ]
+    gap = values - ref.gains(reduced, points)
+    return ref.h2(ref.weighed(gap, points, W), spans) / ref.h2(
+        ref.weighed(values, points, W), spans
+    )
+
+
+@pytest.mark.parametrize(("band", "best"), [((1e-3, 0.7), 0.01093), ((3e-2, 0.7), 0.00972)])
+def test_beam(band, best):
+    G, W = fw.examples.beam(), fw.bandpass_weight(*band, order=15)
+    reduced, info = fw.fw_h2_reduce(G, 16, W, return_info=True)
+    assert info.error == approx(beam_error(reduced, W), rel=1e-5)
+    assert info.error <= 1.02 * best and info.surrogate_error < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::control_fwmor.ReductionWarning")
+def test_nowi_and_balancing_on_the_beam():
+    G, W = fw.examples.beam(), fw.bandpass_weight(3e-2, 0.7, order=15)
+    assert beam_error(fw.fw_balanced_reduction(G, 16, W), W) == approx(0.0224, abs=5e-5)
+    assert beam_error(fw.fw_h2_reduce(G, 16, W, method="nowi"), W) < 0.7 * 0.0224
+
+
+def rod():
+    """Return a heated rod, and the same model in its sine modes."""
+    A = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(STATES, STATES)) * (STATES / np.pi) ** 2
+    B, C = np.zeros((STATES, 2)), np.zeros((1, STATES))
+    B[100:200, 0], B[500:520, 1], C[0, 250:300] = 1, 3, 0.02
+    poles, modes = np.linalg.eigh(A.toarray())
+    return (A, B, C), (poles, (C @ modes).T * (modes.T @ B))
+
+
+@pytest.mark.parametrize(
+    "form", ["plain", "dense", "mass", "unsymmetric mass", "units", "discrete"]
+)
+def test_every_form_of_one_model_reaches_its_optimum(form):
+    (A, B, C), (poles, residues) = rod()
+    E, W, dt = None, WEIGHT, 0
+    if "mass" in form:
+        E = sp.diags([1.0, 4.0, 1.0 + (form != "mass")], [-1, 0, 1], shape=A.shape)
+        A, B = E @ A, E @ B
+    elif form == "units":
+        units = 10 ** np.random.default_rng(0).uniform(-7, 7, STATES)
+        A, B, C = sp.diags(units) @ A @ sp.diags(1 / units), units[:, None] * B, C / units
+    elif form == "discrete":
+        dt, identity = 1e-3, sp.identity(STATES)
+        E, A, B, W = identity - dt * A, identity, dt * B, fw.bandpass_weight(3.0, 300.0, 2, dt=dt)
+        poles = 1 / (1 - dt * poles)
+        residues = residues * dt * poles[:, None]
+    G = (
+        control.ss(A.toarray(), B, C, 0)
+        if form == "dense"
+        else fw.SparseStateSpace(A, B, C, E=E, dt=dt)
+    )
+    reduced, info = fw.fw_h2_reduce(G, 5, W, match_dc=form == "plain", return_info=True)
+    points, spans = ref.rule(reduced, W, poles=poles[::40])
+    values = (1 / (points[:, None] - poles) @ residues)[:, None]
+
+    def error(model):
+        return ref.h2(ref.weighed(values - ref.gains(model, points), points, W), spans)
+
+    assert info.surrogate_order < 200
+    assert info.error == approx(error(reduced) / error(0 * reduced), rel=1e-4)
+    if form == "plain":
+        assert reduced.dcgain()[0] == approx(-1 / poles @ residues, rel=1e-8)
+        return
+    generator = np.random.default_rng(0)
+    nudged = (ref.nudged(reduced, generator, 1e-7, True) for _ in range(6))
+    assert min(map(error, nudged)) > error(reduced) * (1 - 1e-9)
+
+
+def test_nothing_of_the_full_size_squared_is_formed():
+    G = fw.examples.heat(100)
+    tracemalloc.start()
+    _, info = fw.fw_h2_reduce(G, 6, problems.heat_weight(), return_info=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.05 * 8 * G.nstates**2 and info.surrogate_order < 100
+
+
+def test_a_sparse_plant_with_a_small_controller():
+    (A, B, C), (poles, residues) = rod()
+    P = fw.SparseStateSpace(A, B, C)
+    K = fw.lqg_controller(fw.fw_balanced_reduction(P, 8), 100, 1, 100, 1)
+    Kr, info = fw.fw_h2_reduce(K, 3, plant=P, return_info=True)
+    points, spans = ref.rule(K, Kr, poles=poles[::40])
+    plant, full = (1 / (points[:, None] - poles) @ residues)[:, None], ref.gains(K, points)
+    weight = plant / (1 + plant @ full)
+    expected = ref.h2((full - ref.gains(Kr, points)) @ weight, spans) / ref.h2(full @ weight, spans)
+    assert info.closed_loop.stable and info.error == approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("block", [[[0.0]], [[2.0]], [[5e4]], [[1.0, 40.0], [-40.0, 1.0]]])
+def test_an_unstable_model_is_refused_if_sparse_and_split_if_dense(block):
+    (A, B, C), _ = rod()
+    A = sp.block_diag([A, block])
+    B, C = np.vstack([B, np.ones((len(block), 2))]), np.hstack([C, np.ones((1, len(block)))])
+    with pytest.raises(ValueError, match="sparse model `sys` is unstable"):
+        fw.fw_h2_reduce(fw.SparseStateSpace(A, B, C), 5, WEIGHT)
+    if len(block) == 2:
+        _, info = fw.fw_h2_reduce(control.ss(A.toarray(), B, C, 0), 5, WEIGHT, return_info=True)
+        assert np.sort_complex(info.kept_poles) == approx([1 - 40j, 1 + 40j])
+
+
+def test_an_algebraic_equation_is_eliminated_or_refused():
+    def model(states):
+        A = sp.diags(-np.arange(1.0, states + 1))
+        E = sp.diags(np.append(np.ones(states - 1), 0.0))
+        return fw.SparseStateSpace(
+            A, np.ones(states), np.eye(1, states) + np.eye(1, states, states - 1), E=E
+        )
+
+    assert ref.same_response(fw.fw_h2_reduce(model(700), 1), control.tf(1, [1, 1]) + 1 / 700)
+    with pytest.raises(ValueError, match="`E` is singular"):
+        fw.fw_h2_reduce(model(5000), 1)
