@@ -17,13 +17,26 @@ from .schur import decoupling, eigenvalues
 
 # The ratio of two neighbouring pole magnitudes that separates two time scales.
 GAP = 1e4
+# The same, where huge entries swamp most of the poles.
+_NARROW_GAP = 10.0
 
 
 class TimeScale(NamedTuple):
-    """A Schur form, and the size of a change of its `A` that cannot be told from rounding."""
+    """One term of a model.
+
+    Attributes
+    ----------
+    model : Realization
+        In Schur form.
+    level : float
+        The size of a change of its `A` that cannot be told from rounding.
+    blur : float
+        How far the rounding of the faster terms may have moved its poles before they came here.
+    """
 
     model: Realization
     level: float
+    blur: float
 
 
 def rounding_level(T: Array, origin: float = 0.0) -> float:
@@ -35,16 +48,18 @@ def rounding_level(T: Array, origin: float = 0.0) -> float:
     return float(max(30 * EPS * (np.abs(T).max() + origin), 1e-11 * typical))
 
 
-def time_scales(model: Realization, origin: float = 0.0, floor: float = 0.0) -> list[TimeScale]:
+def time_scales(model: Realization, origin: float = 0.0, blur: float = 0.0) -> list[TimeScale]:
     """Write a well-scaled model as a sum, fastest term first; the last has the feedthrough."""
     A, B, C, D = model
     T, U = la.schur(A) if len(A) else (A, A)
-    level = max(floor, rounding_level(T, origin))
+    level = rounding_level(T, origin)
     size = np.abs(eigenvalues(T))
     ranked = np.sort(size)
-    below = ranked[:-1][(ranked[1:] > GAP * ranked[:-1]) & (ranked[:-1] > 100 * level)]
+    swamped = len(T) > 2 and np.abs(T).max() > GAP * ranked[len(T) // 2]
+    gaps = ranked[1:] > (_NARROW_GAP if swamped else GAP) * ranked[:-1]
+    below = ranked[:-1][gaps & (ranked[:-1] > 100 * max(level, blur))]
     if not len(below):
-        return [TimeScale(Realization(T, U.T @ B, C @ U, D), level)]
+        return [TimeScale(Realization(T, U.T @ B, C @ U, D), level, blur)]
 
     _, left, right, count = decoupling(T, U, size > below[-1])
     A, B, C, _ = _transformed(model, left, right)
@@ -60,10 +75,8 @@ def time_scales(model: Realization, origin: float = 0.0, floor: float = 0.0) -> 
         D,
     )
     faster = Realization(A, B, C, np.zeros_like(D)).restricted(fast)
-    inherited = (
-        30 * EPS * np.diagonal(np.abs(left[slow]) @ np.abs(model.A) @ np.abs(right[:, slow]))
-    )
-    return time_scales(faster, origin) + time_scales(slower, origin, max(floor, inherited.max()))
+    blur = max(blur, 2 * EPS * ranked[-1])
+    return time_scales(faster, origin) + time_scales(slower, origin, blur)
 
 
 def _transformed(model: Realization, left: Array, right: Array) -> Realization:

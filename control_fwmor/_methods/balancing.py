@@ -25,8 +25,8 @@ class Balancing:
     ----------
     values : ndarray
         The Hankel singular values, largest first.
-    rank : int
-        How many of them stand above rounding.
+    rank, clear_rank : int
+        How many of them stand above rounding, and how many clearly so.
     """
 
     def __init__(
@@ -41,6 +41,7 @@ class Balancing:
         rounding = EPS * np.linalg.norm(R, axis=1) @ np.linalg.norm(L, axis=1)
         floor = max(10 * rounding, 1e-14 * self.values.max(initial=0.0))
         self.rank = int(np.sum(self.values > floor))
+        self.clear_rank = int(np.sum(self.values > 100 * floor))
         self._balanced = self._cut(0)
 
     def reduce(self, order: int, point: float = np.inf) -> Realization:

@@ -165,6 +165,11 @@ def polish(
     if left <= 0 or tamed.stop is Stop.BUDGET:
         return tamed
     allowance = size_allowance(tamed.fit.size)
+    if not fit.realization().order:
+        gain = expand(fit).take(np.zeros(0), 0.0)
+        if gain.size > allowance:
+            return Descent(tamed.fit, Stop.TAME, tamed.history)
+        return Descent(gain, Stop.CONVERGED, [(float(np.sqrt(gain.cost)), 0.0)])
     exact = descend(tamed.fit, expand, left, tol, tame=False, largest=allowance, tick=tick)
     if exact.stop is Stop.TAME:
         tamed.stop = Stop.TAME

@@ -52,6 +52,10 @@ class Optimal(Method):
         problem = self.problem.transposed() if self._flipped else self.problem
         return Ladder(Objective(problem), self.effort, self.settings.progress)
 
+    @property
+    def _norm(self) -> float:
+        return float(np.sqrt(self._ladder.objective.energy))
+
     def reduce(self, orders: Sequence[int]) -> list[Outcome]:
         rivals = {order: list(self._ready_models(order)) for order in orders}
         self._search(rivals)
@@ -154,7 +158,7 @@ class Optimal(Method):
         if not start.model.order or steps <= 0:
             return []
         objective = self._ladder.objective
-        cost = min(start.error or 0.0, np.sqrt(objective.energy)) ** 2
+        cost = min(start.error or 0.0, self._norm) ** 2
         try:
             A, B = input_normal(self._oriented(start.model))
             fit = SampledFit(objective, A, B, ridge_for(cost, 0.0))
@@ -168,6 +172,10 @@ class Optimal(Method):
         return [outcome]
 
     def _outcome(self, descent: Descent, model: Realization, start: str) -> Outcome:
+        error, residual = descent.history[-1]
+        # No step can be seen to gain where the gradient is this small a share of the error.
+        if descent.stop is Stop.STALLED and residual * self._norm <= 1e-3 * error:
+            descent.stop = Stop.ROUNDING
         converged = descent.stop in (Stop.CONVERGED, Stop.TAME, Stop.ROUNDING)
         history, message = descent.history, descent.stop.value
         return Outcome(
@@ -221,7 +229,7 @@ class Optimal(Method):
 
     def _ranked(self, descended: list[Outcome], rivals: list[Outcome]) -> list[Outcome]:
         """Sort by error; a tie within rounding goes to the converged descent."""
-        blur = 1e-13 * np.sqrt(self._ladder.objective.energy)
+        blur = 1e-13 * self._norm
         keyed = [(_error(o) * (1 - 1e-9 * o.converged), o) for o in self._allowed(descended)]
         keyed += [(_error(o) + blur, o) for o in self._allowed(rivals)]
         return [outcome for _, outcome in sorted(keyed, key=lambda pair: pair[0])]

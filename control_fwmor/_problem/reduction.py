@@ -22,8 +22,6 @@ from .scaled import Scaled
 from .split import format_poles, split
 from .weighting import Weighting
 
-# Hankel singular values below this share of the largest may be those of hidden states.
-_NEGLIGIBLE = 1e-12
 # The relative error of a model that counts as the same model.
 _EXACT = 1e-9
 
@@ -167,10 +165,8 @@ class Reduction:
 
     def _exact(self, order: int) -> Outcome | None:
         """Return the model itself, if that takes no more than `order` states."""
-        if order < self.problem.G.order and order < self.problem.balancing.rank:
-            values = self.problem.balancing.values
-            if values[order] > 10 * _NEGLIGIBLE * values[0]:
-                return None
+        if order < self.problem.G.order and order < self.problem.balancing.clear_rank:
+            return None
         return self._minimal if self._minimal.model.order <= order else None
 
     @cached_property
@@ -178,8 +174,7 @@ class Reduction:
         G = self.problem.G
         outputs, inputs = channel_gains(rough_peaks(G))
         balancing = Balancing(G.with_channel_gains(1 / outputs, 1 / inputs))
-        largest = balancing.values.max(initial=0.0)
-        rank = min(balancing.rank, int(np.sum(balancing.values > _NEGLIGIBLE * largest)))
+        rank = balancing.clear_rank
         if rank == G.order:
             return self._whole()
         model = balancing.reduce(rank).with_channel_gains(outputs, inputs)

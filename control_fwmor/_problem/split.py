@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from .._linalg.realization import Array, Realization, to_continuous, to_discrete, total
 from .._linalg.scaling import connected_states, equilibrated
 from .._linalg.schur import eigenvalues, schur_form, separate, solve_shifted
-from .._linalg.timescales import time_scales
+from .._linalg.timescales import TimeScale, time_scales
 from .hidden import without_hidden_modes
 
 
@@ -54,12 +55,15 @@ def split(
     origin = float(discrete)
     scales = time_scales(equilibrated(_shifted(model, -origin)), origin)
     kept_terms, stable_terms = [], []
-    for term, level in scales:
-        chosen = _reaches_boundary(term.A, level, discrete, origin)
+    for scale in scales:
+        chosen = _reaches_boundary(scale, discrete, origin)
         if alpha is not None:
-            chosen |= _reaches_boundary(term.A, level, discrete, alpha)
-        kept, stable = separate(term, chosen)
-        kept_terms.append(without_hidden_modes(kept, term, level) if prune else kept)
+            chosen |= _reaches_boundary(scale, discrete, alpha)
+        kept, stable = separate(scale.model, chosen)
+        if prune:
+            kept = without_hidden_modes(kept, scale.model, scale.level)
+            kept = _with_exact_integrators(kept, scale.level)
+        kept_terms.append(kept)
         stable_terms.append(stable)
     kept, stable = _shifted(total(*kept_terms), origin), _shifted(total(*stable_terms), origin)
     return Split(kept, schur_form(to_continuous(stable)) if discrete else stable, discrete)
@@ -76,23 +80,36 @@ def _shifted(model: Realization, amount: float) -> Realization:
     return model._replace(A=model.A + amount * np.eye(model.order)) if amount else model
 
 
-def _reaches_boundary(T: Array, level: float, discrete: bool, boundary: float) -> Array:
-    """Mark the eigenvalues beyond the boundary, or that a change of size `level` takes there.
+def _with_exact_integrators(model: Realization, level: float) -> Realization:
+    """Put the poles that rounding has scattered around zero back there, a null vector at a time."""
+    for done in range(model.order):
+        _, gains, directions = np.linalg.svd(model.A[done:, done:])
+        if gains[-1] > level:
+            return schur_form(model) if done else model
+        rotation = la.block_diag(np.eye(done), directions[::-1])
+        model = model.projected(rotation, rotation.T)
+        model.A[done:, done] = 0.0
+    return model
+
+
+def _reaches_boundary(scale: TimeScale, discrete: bool, boundary: float) -> Array:
+    """Mark the eigenvalues beyond the boundary, or that rounding could take there.
 
     Rounding scatters a k-fold pole by its k-th root, so no fixed distance will do. Instead
     the resolvent must exceed ``1 / level`` all the way from the pole to the boundary.
     """
+    T, level = scale.model.A, scale.level
     poles = eigenvalues(T)
     poles = poles.real + 1j * np.abs(poles.imag)
     if discrete:
         margin, outward = boundary - np.abs(1 + poles), np.exp(1j * np.angle(1 + poles))
     else:
         margin, outward = boundary - poles.real, np.ones(len(poles))
-    chosen = margin <= level
+    chosen = margin <= max(level, scale.blur)
     suspects = np.flatnonzero(~chosen)
     # A scattered pole has siblings beyond the boundary; near those, the doubt counts for more.
     has_sibling = np.abs(poles[:, None] - poles[chosen]).min(axis=1, initial=np.inf) < 20 * margin
-    levels = np.where(has_sibling, 300 * level, level)
+    levels = np.where(has_sibling, max(300 * level, scale.blur), level)
     probe = np.random.default_rng(0).normal(size=(len(T), 1))
     probe += np.sign(probe)
     for share in (0.93, 0.62, 0.31):
