@@ -1,9 +1,13 @@
+import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import control_fwmor as fw
 from control_fwmor._adapters.convert import as_system, like
 from control_fwmor._linalg.realization import gain_at
+
+from . import references as ref
 
 harold = pytest.importorskip("harold", exc_type=ImportError)
 
@@ -32,3 +36,16 @@ def test_round_trip(kind, arguments, order, expected, dt):
     assert (result.SamplingPeriod, result.NumberOfStates) == (dt, order)
     dynamic = result.c @ np.linalg.solve(S * np.eye(order) - result.a, result.b) if order else 0
     assert_allclose(dynamic + result.d, expected)
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_harold_in_gives_harold_out(dt):
+    P = ref.random_model(0, 6, 2, 2, dt or 0)
+    K = fw.lqg_controller(P, 1, 1, 1, 1)
+    plant, controller = (harold.State(M.A, M.B, M.C, M.D, dt=dt) for M in (P, K))
+    reduced = fw.fw_h2_reduce(controller, 4, plant=plant)
+    assert type(reduced) is harold.State and reduced.SamplingPeriod == dt
+    ours = control.ss(reduced.a, reduced.b, reduced.c, reduced.d, dt or 0)
+    assert ref.same_response(ours, fw.fw_h2_reduce(K, 4, plant=P))
+    assert fw.check_closed_loop(plant, controller, reduced).stable
+    assert fw.fw_norm(plant) == pytest.approx(harold.system_norm(plant, 2))

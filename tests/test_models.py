@@ -165,3 +165,12 @@ def test_the_result_drops_into_interconnect():
     loop = control.interconnect([P, Kr, junction], inputs="r", outputs="y")
     assert ref.same_response(loop, control.feedback(P * Kr))
     assert fw.fw_balanced_reduction(K, 4, name="small").name == "small"
+
+
+def test_a_long_delay_in_full_coordinates_is_stable():
+    # Rounding scatters these poles from zero most of the way to the unit circle.
+    taps = np.sinc(np.arange(500) / 5 - 3) * 0.98 ** np.arange(500)
+    G = control.ss(np.eye(500, k=-1), np.eye(500, 1), [taps], 0, 1)
+    G = ref.rotated(G + control.ss(0.1, 1, 1e-3, 0, 1), np.random.default_rng(0))
+    impulse = taps + 1e-3 * 0.1 ** np.arange(500)
+    assert fw.fw_norm(G) == approx(np.linalg.norm(impulse), rel=1e-9)

@@ -145,3 +145,11 @@ def test_an_algebraic_equation_is_eliminated_or_refused():
     assert ref.same_response(fw.fw_h2_reduce(model(700), 1), control.tf(1, [1, 1]) + 1 / 700)
     with pytest.raises(ValueError, match="`E` is singular"):
         fw.fw_h2_reduce(model(5000), 1)
+
+
+def test_an_error_below_the_accuracy_of_the_surrogate_is_announced():
+    with pytest.warns(fw.ReductionWarning, match="measured against a surrogate"):
+        _, info = fw.fw_balanced_reduction(
+            fw.SparseStateSpace(*rod()[0]), rtol=1e-12, weight=WEIGHT, return_info=True
+        )
+    assert info.surrogate_error > info.error

@@ -136,8 +136,14 @@ class _Delivery:
             )
         if not self.reduction.accepts(outcome.model):
             messages.append(f"the closed loop is unstable at order {order}. {self._way_out(order)}")
-        if (self.dense.surrogate_error or 0.0) > ACCEPTABLE:
+        doubt = self.dense.surrogate_error or 0.0
+        if doubt > ACCEPTABLE:
             messages.append(_INEXACT_SURROGATE)
+        elif doubt > 1e-12 and doubt > 0.3 * self._error(outcome):
+            messages.append(
+                f"the error at order {order} is measured against a surrogate of the sparse model, "
+                f"and may be up to {doubt:.1e} higher"
+            )
         return messages
 
     def _way_out(self, order: int) -> str:

@@ -171,7 +171,8 @@ def polish(
             return Descent(tamed.fit, Stop.TAME, tamed.history)
         return Descent(gain, Stop.CONVERGED, [(float(np.sqrt(gain.cost)), 0.0)])
     exact = descend(tamed.fit, expand, left, tol, tame=False, largest=allowance, tick=tick)
-    if exact.stop is Stop.TAME:
+    drifts = exact.fit.size > 1.1 * tamed.fit.size and exact.fit.cost > 0.998 * tamed.fit.cost
+    if exact.stop is Stop.TAME or drifts and exact.stop in (Stop.STALLED, Stop.BUDGET):
         tamed.stop = Stop.TAME
         return tamed
     exact.history = tamed.history + exact.history[1:]

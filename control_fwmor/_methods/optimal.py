@@ -68,9 +68,8 @@ class Optimal(Method):
         ladder, highest = self._ladder, self.problem.G.order
 
         def within_reach(order: int) -> bool:
-            # The polish and the way down can still gain a little.
             fits = [rung.fit for rung in ladder.rungs.get(order, [])]
-            return any(fit.cost <= max(1.2 * error**2, 100 * fit.noise) for fit in fits)
+            return any(fit.cost <= max(error**2, 100 * fit.noise) for fit in fits)
 
         order = 0
         while order < highest and not within_reach(order):

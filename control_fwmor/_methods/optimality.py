@@ -66,5 +66,9 @@ def _feedthrough_residual(problem: PlainProblem, samples: Samples, error: Array)
     if not problem.free_feedthrough or not len(directions):
         return 0.0
     reach = np.linalg.norm([samples.norm(D.reshape(problem.G.shape)) for D in directions])
+    gains = np.linalg.norm(samples.Wo, axis=(1, 2)) * np.linalg.norm(samples.Wi, axis=(1, 2))
+    if reach <= 1e-10 * np.sqrt(samples.weights @ gains**2):
+        # The weights ignore these directions altogether.
+        return 0.0
     pull = np.linalg.norm(directions @ error.sum(axis=0).real.ravel())
     return float(pull / (reach * samples.norm(samples.G) or 1.0))

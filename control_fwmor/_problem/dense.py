@@ -13,7 +13,7 @@ from .._linalg.realization import Array, Realization
 from .._linalg.sparse import SparseRealization
 from .._linalg.threads import blas_threads_for
 from .._methods.protocol import Progress, no_progress
-from .surrogate import TOLERANCE, surrogate_of
+from .surrogate import surrogate_of
 from .weighting import Weighting
 
 MAX_DENSE_STATES = 10_000
@@ -25,9 +25,9 @@ _THOROUGH_BELOW = 2000
 _MAX_DESCRIPTOR_STATES = 3000
 
 # Accuracy without the weights: enough to see every mode that matters, or to use them all.
-ROUGH, FINE = 0.25, TOLERANCE
+ROUGH, FINE = 0.25, 1e-5
 # A surrogate less accurate than this has failed.
-ACCEPTABLE = 1e-5
+ACCEPTABLE = 2e-3
 
 
 class Dense(NamedTuple):
@@ -77,8 +77,6 @@ def densified(
             f"model has {form.order:,}. Eliminate its algebraic equations first."
         ) from None
     # Only the dense path keeps unstable poles exactly.
-    if isinstance(model, Realization) and (
-        len(surrogate.unstable_poles) or surrogate.error > ACCEPTABLE
-    ):
+    if isinstance(model, Realization) and (len(surrogate.unstable_poles) or surrogate.error > 1e-5):
         return Dense(model)
     return Dense(*surrogate)

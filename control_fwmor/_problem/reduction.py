@@ -123,7 +123,7 @@ class Reduction:
         if method.monotone:
             self._never_rise(outcomes)
         for order, outcome in outcomes.items():
-            if self.problem.matched_points and not self.problem.allows(outcome.model):
+            if not self._meets_constraints(outcome):
                 raise ValueError(
                     f"no stable model of order {order + kept} was found with both the DC gain and "
                     "the feedthrough that it must have. Ask for a higher order, or drop `match_dc`."
@@ -136,15 +136,30 @@ class Reduction:
         target = rtol * self._reference(2) / self.scaled.error_unit
         with blas_threads_for():
             lowest, batch = method.orders_to_try(target) if states else (0, 1)
-        for first in range(lowest, states + 1, batch):
-            outcomes = self._solve(method, range(first, min(first + batch, states + 1)))
+
+        def first_to_meet(orders: Sequence[int]) -> Outcome | None:
+            outcomes = self._solve(method, orders)
             for outcome, error in zip(outcomes, measure(self.problem, outcomes), strict=True):
-                met = not self.problem.matched_points or self.problem.allows(outcome.model)
-                if error <= target and met and self.accepts(outcome.model):
+                if (
+                    error <= target
+                    and self._meets_constraints(outcome)
+                    and self.accepts(outcome.model)
+                ):
                     return outcome
-            if self._exact(first) is not None:
+            return None
+
+        for first in range(lowest, states + 1, batch):
+            best = first_to_meet(range(first, min(first + batch, states + 1)))
+            if best or self._exact(first):
                 break
-        return self._whole()
+        best = best or self._whole()
+        # The method's guess may have been too high.
+        while 0 < best.model.order <= lowest and (lower := first_to_meet([best.model.order - 1])):
+            best = lower
+        return best
+
+    def _meets_constraints(self, outcome: Outcome) -> bool:
+        return not self.problem.matched_points or self.problem.allows(outcome.model)
 
     def _solve(self, method: Method, orders: Sequence[int]) -> list[Outcome]:
         exact = [self._exact(order) for order in orders]

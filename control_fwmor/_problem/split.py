@@ -112,7 +112,7 @@ def _reaches_boundary(scale: TimeScale, discrete: bool, boundary: float) -> Arra
     levels = np.where(has_sibling, max(300 * level, scale.blur), level)
     probe = np.random.default_rng(0).normal(size=(len(T), 1))
     probe += np.sign(probe)
-    for share in (0.93, 0.62, 0.31):
+    for share in (0.9993, 0.62, 0.31):
         points, owners = np.unique(
             (poles + share * margin * outward)[suspects], return_inverse=True
         )

@@ -27,7 +27,10 @@ from .weighting import Weighting
 # The estimate is the error of a coarser model; the surrogate itself is better.
 TOLERANCE = 1e-7
 MOST_STATES = 1200
+# Beyond this order, only the weighted error is pursued.
+_MOST_STATES_OUT_OF_BAND = 500
 _MOST_SHIFTS = 150
+_MOST_LENIENCY = 1e4
 
 
 class Surrogate(NamedTuple):
@@ -75,6 +78,8 @@ def surrogate_of(
         if projection.order == 0:
             return Surrogate(static_gain(model.D), 0.0, np.zeros(0))
         stalls = stalls + 1 if projection.order == order else 0
+        if projection.order > _MOST_STATES_OUT_OF_BAND:
+            everywhere = np.inf
         assessment = _assess(projection, weighting, everywhere)
         if best is None or assessment.excess <= max(best.excess, 1.5):
             best = assessment
@@ -120,7 +125,7 @@ class _Gauge:
         Wi, self._Wo = (response(weight, self.points) for weight in weighting.h2_pair)
         flat = root / (1 + self.points[:, None, None]) if weighting.discrete else root
         self._Wi = Wi * root / (np.linalg.norm(self._Wo @ moving @ Wi * root) or 1.0) / TOLERANCE
-        self._flat = flat / (np.linalg.norm(moving * flat) or 1.0) / loose
+        self._flat = flat / (np.linalg.norm(moving * flat) or 1.0) / min(loose, 1e3)
 
     def shares(self, errors: Array) -> tuple[Array, Array]:
         """Return each point's share in the two squared errors, in units of their tolerances."""
@@ -164,14 +169,19 @@ def _assess(projection: KrylovProjection, weighting: Weighting, everywhere: floa
     own = beyond & (distance <= 1e-7 * np.abs(poles) + 10 * level)
     gauge = _Gauge(fine, np.append(poles, coarse_poles), poles[own], weighting, everywhere)
     weighted, plain = gauge.shares(gauge.values - response(coarse, gauge.points))
-    excess, model = weighted + plain, fine
+    # A model that needs this many states has no small approximation nearly as good.
+    leniency = np.clip((projection.order / 150) ** 6, 1, _MOST_LENIENCY) ** 2
+    excess, model = (weighted + plain) / leniency, fine
     shifts = _worst_shifts(gauge.points.imag, excess, poles, projection)
 
     if (beyond & ~own).any():
         invented, rest = separate(fine, beyond & ~own)
         model = gauge.absorbed(invented, rest)
         lost_weighted, lost_plain = gauge.shares(gauge.values - response(model, gauge.points))
-        weighted, excess = weighted + lost_weighted, excess + lost_weighted + lost_plain
+        weighted, excess = (
+            weighted + lost_weighted,
+            excess + (lost_weighted + lost_plain) / leniency,
+        )
         if not shifts and excess.sum() > 2:
             # An invented pole cannot stay where the model is interpolated.
             harm = gauge.shares(response(invented, gauge.points))[1]
@@ -193,7 +203,8 @@ def _worst_shifts(
     omega: Array, excess: Array, poles: Array, projection: KrylovProjection
 ) -> list[complex]:
     """Pick the worst frequencies; several at a time where factorising is cheaper than assessing."""
-    count = int(np.clip(projection.order**3 / (100 * projection.model.A.nnz), 1, 3))
+    order = projection.order
+    count = int(np.clip(order**3 / (100 * projection.model.A.nnz), 1, max(3, order / 60)))
     shifts: list[complex] = []
     open_excess = excess.copy()
     for _ in range(count):
@@ -204,5 +215,5 @@ def _worst_shifts(
         # Among well-damped poles a real shift does as well, at half the cost.
         rings = bool(np.any(np.abs(nearby.imag) > np.abs(nearby.real)))
         shifts.append(1j * worst if rings else complex(worst))
-        open_excess[np.abs(np.log(omega / worst)) < (0.3 if rings else 1.5)] = 0
+        open_excess[np.abs(np.log(omega / worst)) < (min(0.3, 0.6 / count) if rings else 1.5)] = 0
     return shifts
