@@ -30,17 +30,19 @@ class BasisValues:
         factors[:, 1:] *= self._zeros
         self.values = np.cumprod(factors, axis=1, out=factors)
 
-    def derivatives(self) -> tuple[Array, Array]:
-        """Return the first and second derivatives, by the product rule."""
+    def derivatives(self, count: int = 1) -> list[Array]:
+        """Return the first derivative, or the first two, by the product rule."""
         rates = -self._inverse
-        others = rates.copy()
         rates[:, 1:] += np.reciprocal(self._zeros)
         first = np.cumsum(rates, axis=1)
+        if count == 1:
+            return [np.multiply(first, self.values, out=first)]
+        others = -self._inverse
         others[:, 1:] += first[:, :-1]
         others *= rates
         second = np.cumsum(others, axis=1, out=others)
         second += second
-        return first * self.values, second * self.values
+        return [first * self.values, second * self.values]
 
 
 def stable_part(poles: Array, points: Array, weights: Array, samples: Array) -> Array:

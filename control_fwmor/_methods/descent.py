@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -160,6 +161,8 @@ def polish(
     fit: F, expand: Callable[[F], LocalModel[F]], steps: int, tol: float, tick: Callable[[], None]
 ) -> Descent[F]:
     """Descend to the end: tamely first, then to the exact optimum if that is tame too."""
+    # Each stage begins at the fit where the one before it ended.
+    expand = lru_cache(maxsize=2)(expand)
     tamed = descend(fit, expand, steps, max(tol, 1e-6), tick=tick)
     left = steps + 1 - len(tamed.history)
     if left <= 0 or tamed.stop is Stop.BUDGET:

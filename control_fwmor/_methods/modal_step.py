@@ -40,9 +40,10 @@ class ModalStep:
         self.fit, self._newton = fit, newton
         objective, (shifts, B, _) = fit.objective, fit.modes
         count, inputs = B.shape
-        psi1, F1 = objective.evaluate(np.vstack(fit.basis.derivatives()), derivative=True)
-        self._psi1, self._F = psi1[:count], [fit.F, F1[:count], F1[count:]]
-        self._moments = fit.error_moments(shifts, [fit.psi, self._psi1, psi1[count:]], self._F)
+        derivatives = fit.basis.derivatives(2 if newton else 1)
+        psi, F = zip(*(objective.evaluate(d, derivative=True) for d in derivatives), strict=True)
+        self._psi1, self._F = psi[0], [fit.F, *F]
+        self._moments = fit.error_moments(shifts, [fit.psi, *psi], self._F)
 
         self._free = np.arange(inputs) != fit.pivots[:, None]
         direction_modes, self._entries = np.nonzero(self._free)
