@@ -1,6 +1,7 @@
 """Every kind of model goes through the one problem layer."""
 
 import control
+import mpmath
 import numpy as np
 import pytest
 import scipy.signal
@@ -174,3 +175,37 @@ def test_a_long_delay_in_full_coordinates_is_stable():
     G = ref.rotated(G + control.ss(0.1, 1, 1e-3, 0, 1), np.random.default_rng(0))
     impulse = taps + 1e-3 * 0.1 ** np.arange(500)
     assert fw.fw_norm(G) == approx(np.linalg.norm(impulse), rel=1e-9)
+
+
+def test_a_narrow_digital_filter_given_by_polynomials():
+    # In powers of z this filter loses thirteen digits; mpmath evaluates it as given.
+    numerator, denominator = scipy.signal.butter(12, 0.05)
+    reduced, info = fw.fw_h2_reduce(control.tf(numerator, denominator, 1), 9, return_info=True)
+    points, spans = ref.rule(reduced)
+    with mpmath.workdps(40):
+        exact = [
+            [
+                [
+                    complex(
+                        np.polyval(numerator, mpmath.mpc(z))
+                        / np.polyval(denominator, mpmath.mpc(z))
+                    )
+                ]
+            ]
+            for z in points
+        ]
+    expected = ref.h2(exact - ref.gains(reduced, points), spans) / ref.h2(np.array(exact), spans)
+    assert info.error == approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("dt", [0.1, 1e-2, 1e-3])
+def test_sampled_transfer_functions_keep_their_integrators(dt):
+    G = (1 / s**2 / (s + 1) / (s + 3)).sample(dt)
+    for model in (G, control.ss(G, method="scipy"))[: 1 + (dt > 1e-3)]:
+        assert fw.fw_h2_reduce(model, 3, return_info=True)[1].kept_poles == approx([1, 1], abs=1e-5)
+
+
+def test_a_model_that_rounding_has_destroyed_is_refused():
+    G = control.tf(ref.random_model(0, 8).sample(0.01))
+    with pytest.raises(ValueError, match="ill-conditioned.*state-space form"):
+        fw.fw_h2_reduce(control.ss(G, method="scipy"), 5)

@@ -117,7 +117,7 @@ def _from_control(model: control.StateSpace | control.TransferFunction, role: st
     if has_states:
         matrices = _from_matrices(model.A, model.B, model.C, model.D, role)
     else:
-        matrices = realize_polynomials(model.num, model.den, f"`{role}`")
+        matrices = realize_polynomials(model.num, model.den, f"`{role}`", bool(model.dt))
     # python-control lists a repeated label only once.
     inputs = list(model.input_labels) if len(model.input_labels) == matrices.shape[1] else None
     outputs = list(model.output_labels) if len(model.output_labels) == matrices.shape[0] else None
@@ -133,19 +133,20 @@ def _from_scipy(model: Any, role: str) -> System:
         matrices = realize_roots(model.zeros, model.poles, model.gain, f"`{role}`")
     else:
         numerators = [[row] for row in np.atleast_2d(model.num)]
-        matrices = realize_polynomials(numerators, [[model.den]] * len(numerators), f"`{role}`")
+        matrices = realize_polynomials(
+            numerators, [[model.den]] * len(numerators), f"`{role}`", bool(dt)
+        )
     return System(matrices, dt, role, role, states_are_given=False)
 
 
 def _from_harold(model: Any, role: str) -> System:
-    has_states = _is_harold(model, "State")
+    has_states, dt = _is_harold(model, "State"), _dt(model.SamplingPeriod or 0, role)
     if has_states:
         matrices = _from_matrices(model.a, model.b, model.c, model.d, role)
     elif isinstance(model.num, list):
-        matrices = realize_polynomials(model.num, model.den, f"`{role}`")
+        matrices = realize_polynomials(model.num, model.den, f"`{role}`", bool(dt))
     else:
-        matrices = realize_polynomials([[model.num]], [[model.den]], f"`{role}`")
-    dt = _dt(model.SamplingPeriod or 0, role)
+        matrices = realize_polynomials([[model.num]], [[model.den]], f"`{role}`", bool(dt))
     return System(matrices, dt, role, role, is_harold=True, states_are_given=has_states)
 
 

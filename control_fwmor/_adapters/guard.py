@@ -45,7 +45,7 @@ def numerics(order: int = 0) -> Iterator[None]:
             yield
         except np.linalg.LinAlgError as error:
             raise ValueError(
-                f"the model is too ill-conditioned for double precision ({error}). Look for poles "
-                "within rounding of each other across the stability boundary or `alpha`, and for "
-                "entries near overflow; a modal or cascaded realization often helps."
+                f"the model is too ill-conditioned for double precision ({error}). A transfer "
+                "function of high order or with fast sampling often is: build or sample the model "
+                "in state-space form, or give its zeros and poles as `scipy.signal.ZerosPolesGain`."
             ) from None

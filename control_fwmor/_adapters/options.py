@@ -78,7 +78,7 @@ def checked_alpha(alpha: Any, discrete: bool) -> float | None:
 def checked_init(init: Any, shape: tuple[int, int]) -> str | System | Modes | None:
     """Sort a start into a name, a model, or shifts with directions."""
     if init is None or isinstance(init, str):
-        return init and choice(init, "init", NAMES)
+        return None if init is None else choice(init, "init", NAMES)
     if isinstance(init, tuple) and len(init) == 3 and np.ndim(init[0]) == 1:
         return _interpolation_data(*init, shape)
     if isinstance(init, tuple | list | np.ndarray):

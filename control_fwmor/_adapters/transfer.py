@@ -12,7 +12,9 @@ from .._linalg.sections import conjugate_groups, from_roots
 from .matrices import real_array, require_channels
 
 
-def realize_polynomials(numerators: Any, denominators: Any, owner: str) -> Realization:
+def realize_polynomials(
+    numerators: Any, denominators: Any, owner: str, discrete: bool
+) -> Realization:
     """Realize nested sequences of coefficients, indexed by output and then by input."""
     outputs = len(numerators)
     inputs = len(numerators[0]) if outputs else 0
@@ -25,7 +27,7 @@ def realize_polynomials(numerators: Any, denominators: Any, owner: str) -> Reali
     entries = [[entry(i, j) for j in range(inputs)] for i in range(outputs)]
     with np.errstate(all="ignore"):
         try:
-            return _finite(from_polynomials(entries), owner)
+            return _finite(from_polynomials(entries, discrete), owner)
         except OverflowError:
             raise _overflow(owner) from None
 

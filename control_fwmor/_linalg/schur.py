@@ -144,3 +144,10 @@ def rough_peaks(model: Realization, most: int = 40) -> Array:
     omega = np.unique(np.append(np.abs(poles), 0.0))
     omega = omega[np.unique(np.linspace(0, len(omega) - 1, most).round().astype(int))]
     return np.maximum(np.abs(response(model, 1j * omega)).max(axis=0), np.abs(model.D))
+
+
+def is_zero(model: Realization) -> bool:
+    """Tell whether the terms of a stable Schur form cancel to rounding at every frequency."""
+    rates = np.abs(eigenvalues(model.A).real)
+    terms = np.abs(model.C) @ (np.abs(model.B) / rates[:, None])
+    return bool(rough_peaks(model).max() <= 1e-13 * terms.max())

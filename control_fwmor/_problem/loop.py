@@ -85,7 +85,10 @@ class Loop:
         if abs(margin) > 1e3 * level:
             return poles, bool(margin > 0)
         # So close to the boundary, the time scales must be separated first.
-        parts = self._parts
+        try:
+            parts = self._parts
+        except np.linalg.LinAlgError:
+            return poles, False
         inner = eigenvalues(parts.stable.A)
         inner = (1 + inner) / (1 - inner) if self.discrete else inner
         return np.append(parts.kept_poles, inner), not parts.kept.order

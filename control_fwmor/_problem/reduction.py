@@ -10,7 +10,7 @@ import numpy as np
 
 from .._linalg.realization import Array, Realization, to_discrete, total
 from .._linalg.scaling import channel_gains
-from .._linalg.schur import rough_peaks
+from .._linalg.schur import is_zero, rough_peaks
 from .._linalg.threads import blas_threads_for
 from .._methods.balancing import Balancing
 from .._methods.modes import Modes
@@ -194,7 +194,7 @@ class Reduction:
             return self._whole()
         model = balancing.reduce(rank).with_channel_gains(outputs, inputs)
         error, size = self.problem.errors([model, G.restricted(slice(0))])
-        if rank and not (error <= _EXACT * size and self.problem.allows(model)):
+        if not (error <= _EXACT * size and self.problem.allows(model) or not rank and is_zero(G)):
             return self._whole()
         message = "the other states do not affect the response"
         return Outcome(tidied(model), "a minimal realization", message, error=error * bool(rank))

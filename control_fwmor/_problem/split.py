@@ -9,8 +9,9 @@ import scipy.linalg as la
 
 from .._linalg.realization import Array, Realization, to_continuous, to_discrete, total
 from .._linalg.scaling import connected_states, equilibrated
-from .._linalg.schur import eigenvalues, schur_form, separate, solve_shifted
-from .._linalg.timescales import TimeScale, time_scales
+from .._linalg.schur import eigenvalues, response, schur_form, separate
+from .._linalg.timescales import time_scales
+from .boundary import reaches_boundary
 from .hidden import without_hidden_modes
 
 
@@ -56,13 +57,15 @@ def split(
     scales = time_scales(equilibrated(_shifted(model, -origin)), origin)
     kept_terms, stable_terms = [], []
     for scale in scales:
-        chosen = _reaches_boundary(scale, discrete, origin)
+        chosen = reaches_boundary(scale, discrete, origin)
         if alpha is not None:
-            chosen |= _reaches_boundary(scale, discrete, alpha)
+            chosen |= reaches_boundary(scale, discrete, alpha)
         kept, stable = separate(scale.model, chosen)
         if prune:
             kept = without_hidden_modes(kept, scale.model, scale.level)
-            kept = _with_exact_integrators(kept, scale.level)
+            kept = _with_exact_integrators(kept, 10 * scale.level)
+        if chosen.any():
+            _require_same_response(scale.model, total(kept, stable))
         kept_terms.append(kept)
         stable_terms.append(stable)
     kept, stable = _shifted(total(*kept_terms), origin), _shifted(total(*stable_terms), origin)
@@ -92,31 +95,13 @@ def _with_exact_integrators(model: Realization, level: float) -> Realization:
     return model
 
 
-def _reaches_boundary(scale: TimeScale, discrete: bool, boundary: float) -> Array:
-    """Mark the eigenvalues beyond the boundary, or that rounding could take there.
-
-    Rounding scatters a k-fold pole by its k-th root, so no fixed distance will do. Instead
-    the resolvent must exceed ``1 / level`` all the way from the pole to the boundary.
-    """
-    T, level = scale.model.A, scale.level
-    poles = eigenvalues(T)
-    poles = poles.real + 1j * np.abs(poles.imag)
-    if discrete:
-        margin, outward = boundary - np.abs(1 + poles), np.exp(1j * np.angle(1 + poles))
-    else:
-        margin, outward = boundary - poles.real, np.ones(len(poles))
-    chosen = margin <= max(level, scale.blur)
-    suspects = np.flatnonzero(~chosen)
-    # A scattered pole has siblings beyond the boundary; near those, the doubt counts for more.
-    has_sibling = np.abs(poles[:, None] - poles[chosen]).min(axis=1, initial=np.inf) < 20 * margin
-    levels = np.where(has_sibling, max(300 * level, scale.blur), level)
-    probe = np.random.default_rng(0).normal(size=(len(T), 1))
-    probe += np.sign(probe)
-    for share in (0.9993, 0.62, 0.31):
-        points, owners = np.unique(
-            (poles + share * margin * outward)[suspects], return_inverse=True
-        )
-        growth = np.linalg.norm(solve_shifted(T, points, probe)[:, 0], axis=0)
-        suspects = suspects[~(growth[owners] * levels[suspects] < 1)]
-    chosen[suspects] = True
-    return chosen
+def _require_same_response(model: Realization, parts: Realization) -> None:
+    """Refuse a split whose two parts cancel so much that they have lost the model."""
+    size = np.abs(eigenvalues(model.A))
+    size = np.maximum(size, 1e-3 * np.abs(model.A).max() or 1.0)
+    points = np.geomspace(size.min(), 2 * size.max(), 7) * np.exp(1.13j)
+    expected = response(model.strictly_proper(), points)
+    gap = np.abs(response(parts.strictly_proper(), points) - expected).max()
+    rounding = 1e-12 * np.linalg.norm(model.B) * np.linalg.norm(model.C) / np.abs(points).max()
+    if not gap <= 1e-4 * np.abs(expected).max() + rounding:
+        raise np.linalg.LinAlgError("its stable and unstable poles cannot be told apart")

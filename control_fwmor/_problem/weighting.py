@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg.realization import Array, Realization, on_every_channel, product, static_gain
-from .._linalg.schur import eigenvalues, rough_peaks
+from .._linalg.schur import eigenvalues, is_zero
 from .split import format_poles, split
 
 _ROOT_TWO = np.sqrt(2)
@@ -75,8 +75,7 @@ def stable_weight(weight: Realization, discrete: bool, role: str) -> Realization
 
 
 def nonzero_weight(weight: Realization, name: str) -> Realization:
-    terms = np.abs(weight.C) @ (np.abs(weight.B) / np.abs(eigenvalues(weight.A))[:, None])
-    if rough_peaks(weight).max() <= 1e-15 * terms.max():
+    if is_zero(weight):
         raise ValueError(
             f"{name} is zero at every frequency, so every model would have no error. "
             "Give a weight that is not zero, or none."
