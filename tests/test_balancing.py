@@ -97,10 +97,18 @@ def test_rtol_gives_the_lowest_order():
 
 
 def test_an_unstable_result_is_announced():
-    # Sreeram, Anderson and Madievski's example, on which Enns' method fails.
+    # With weights on both sides, Enns' method does not guarantee stability.
     G = control.tf([8, 6, 2], [1, 4, 5, 2])
     W, V = control.tf(1, [1, 3]), control.tf(1, [1, 4])
     with pytest.warns(fw.ReductionWarning, match="unstable poles"):
         reduced, info = fw.fw_balanced_reduction(G, 1, W, output_weight=V, return_info=True)
     assert reduced.poles().real > 0 and info.error == np.inf and not info.converged
     assert fw.fw_h2_reduce(G, 1, W, output_weight=V).poles().real < 0
+
+
+@both_timebases
+def test_the_gains_are_kept_where_the_weight_hides_states(dt):
+    G = control.append(ref.random_model(0, 4, dt=dt), ref.random_model(1, 3, dt=dt))
+    matched = fw.fw_balanced_reduction(G, 2, np.diag([1, 0]), method="matchdc")
+    assert matched.dcgain() == approx(G.dcgain())
+    assert ref.same_response(fw.fw_balanced_reduction(G, 4, np.diag([1, 0]))[0, 0], G[0, 0])

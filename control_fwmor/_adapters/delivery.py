@@ -46,6 +46,7 @@ def deliver(request: Request, job: Job, many: bool, return_info: bool) -> Any:
         reduction = Reduction(
             dense.model, weighting, loop, job.alpha, job.feedthrough, job.match_dc
         )
+        progress("reducing")
         settings = replace(job.settings, progress=progress, init=_start(job, reduction))
         method = reduction.solver(job.method, settings)
         if job.orders is None:

@@ -139,8 +139,8 @@ def fw_h2_reduce(
         match_dc=bool(match_dc),
         init=start,
         settings=settings,
-        # The projections of the other methods depend on the model outside the band too.
-        everywhere=ROUGH if method == "optimal" else FINE,
+        # Projections, and the poles that `alpha` keeps, depend on the model outside the band too.
+        everywhere=ROUGH if method == "optimal" and alpha is None else FINE,
         progress=bool(progress),
     )
     return deliver(request, job, many, return_info)

@@ -17,6 +17,9 @@ from .convert import System, as_system, common_dt
 from .guard import warn
 from .sparse_model import SparseStateSpace
 
+# Up to this order a dense plant enters the loop whole, so that every pole is checked.
+_MOST_STATES_WITH_ALL_POLES = 1000
+
 
 def choice(value: Any, argument: str, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value.lower() not in options:
@@ -54,7 +57,9 @@ def dense_form(
 
 def loop_member(system: System, discrete: bool, progress: Progress = no_progress) -> Realization:
     """Return a plant or a controller; hidden modes count only if the caller chose the states."""
-    model = dense_form(system, Weighting(system.shape, discrete), FINE, progress).model
+    model = system.matrices
+    if not isinstance(model, Realization) or model.order > _MOST_STATES_WITH_ALL_POLES:
+        model = dense_form(system, Weighting(system.shape, discrete), FINE, progress).model
     return model if system.states_are_given else without_hidden_poles(model, discrete)
 
 

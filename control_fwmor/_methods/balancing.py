@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._linalg.realization import EPS, Array, Realization, product, static_gain
+from .._linalg.schur import solve_sylvester
 from .._linalg.slicot import controllability_factor
 
 
@@ -42,35 +43,27 @@ class Balancing:
         floor = max(10 * rounding, 1e-14 * self.values.max(initial=0.0))
         self.rank = int(np.sum(self.values > floor))
         self.clear_rank = int(np.sum(self.values > 100 * floor))
-        self._balanced = self._cut(0)
 
     def reduce(self, order: int, point: float = np.inf) -> Realization:
-        """Keep `order` states, and the gain at `point`: infinity truncates, zero matches DC."""
-        order = min(order, self.rank)
-        needed = order if np.isinf(point) else self.rank
-        if self._balanced.order < needed:
-            self._balanced = self._cut(needed)
-        if np.isinf(point):
-            return self._balanced.restricted(slice(order))
-        A, B, C, D = self._balanced
-        kept, rest = slice(order), slice(order, None)
-        pencil = point * np.eye(self.rank - order) - A[rest, rest]
-        to_A, to_B = np.hsplit(
-            np.linalg.solve(pencil, np.hstack([A[rest, kept], B[rest]])), [order]
-        )
-        return Realization(
-            A[kept, kept] + A[kept, rest] @ to_A,
-            B[kept] + A[kept, rest] @ to_B,
-            C[:, kept] + C[:, rest] @ to_A,
-            D + C[:, rest] @ to_B,
-        )
+        """Keep `order` states, and the gain at `point`: infinity truncates, zero matches DC.
 
-    def _cut(self, order: int) -> Realization:
+        Residualising at a finite point is truncating ``(point I - A)^-1`` in place of `A`.
+        """
+        order = min(order, self.rank)
         scale = self.values[:order] ** -0.5
         left = (self._R @ self._U[:, :order] * scale).T
         right = self._L @ self._Vt[:order].T * scale
-        # left @ right misses the identity by eps * values[0] / values[order].
-        return self._G.projected(np.linalg.solve(left @ right, left), right)
+        A, B, C, D = self._G
+        if np.isinf(point):
+            # left @ right misses the identity by eps * values[0] / values[order].
+            return self._G.projected(np.linalg.solve(left @ right, left), right)
+        columns = np.hstack([right, A @ right, B])
+        solved = solve_sylvester(A, -point * np.eye(columns.shape[1]), columns)
+        M, MA, MB = np.hsplit(solved, [order, 2 * order])
+        Mr = left @ M
+        Ar, Br = np.hsplit(np.linalg.solve(Mr, left @ np.hstack([MA, MB])), [order])
+        Cr = C @ M @ np.linalg.solve(Mr, left @ right)
+        return Realization(Ar, Br, Cr, D + C @ MB - C @ M @ Br)
 
 
 def _svd(M: Array) -> tuple[Array, Array, Array]:

@@ -55,7 +55,7 @@ class Stop(enum.Enum):
         "reached the best tame model: the little error that is left to gain needs a pole at the "
         "stability boundary or at infinity, or huge gains that the weight does not see"
     )
-    ROUNDING = "stopped where rounding hides any further gain"
+    ROUNDING = "reached a local optimum, as far as rounding can tell"
     STALLED = "no step lowers the error, yet the model is not stationary"
     BUDGET = "the iteration limit was reached; raise `maxiter`"
     BEHIND = "fell behind a better candidate"
