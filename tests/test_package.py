@@ -96,7 +96,7 @@ def test_the_progress_bar(monkeypatch, terminal, wanted, delay, shown):
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "DELAY", delay)
     fw.fw_h2_reduce(ref.random_model(0, 8), 3, progress=wanted)
-    assert ("searching" in stream.getvalue()) == shown == bool(stream.getvalue())
+    assert ("steps" in stream.getvalue()) == shown == bool(stream.getvalue())
 
 
 def test_an_interrupt_is_not_swallowed(monkeypatch):

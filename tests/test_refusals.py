@@ -48,6 +48,11 @@ REDUCTIONS = [
     (dict(wieght=G), TypeError, "wieght"),
 ]
 ITERATIONS = [
+    (
+        dict(sys=ref.random_model(0, 5, 30, 30), weight=2 * np.tri(30), output_weight=np.tri(30)),
+        ValueError,
+        "too much memory",
+    ),
     (dict(sys=M, method="wirka"), ValueError, "SISO"),
     (dict(sys=M, method="nowi", output_weight=np.eye(2)), ValueError, "only input weights"),
     (dict(method="nowi", match_dc=True), ValueError, "DC gain"),

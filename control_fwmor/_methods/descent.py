@@ -6,7 +6,7 @@ import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -149,7 +149,7 @@ def _step(
                 factor = 0.2 if ratio > 0.7 else 1.0 if ratio > 0.25 else 3.0
                 return trial, max(damping * factor, _LEAST_DAMPING), Stop.BUDGET
             if predicted <= fit.noise:
-                return None, damping, Stop.ROUNDING
+                return None, damping, Stop.ROUNDING if damping < 1 else Stop.STALLED
         except np.linalg.LinAlgError:
             pass
         rejected = True
@@ -162,23 +162,24 @@ def polish(
 ) -> Descent[F]:
     """Descend to the end: tamely first, then to the exact optimum if that is tame too."""
     # Each stage begins at the fit where the one before it ended.
-    expand = lru_cache(maxsize=2)(expand)
+    expand = cast(Callable[[F], LocalModel[F]], lru_cache(maxsize=2)(expand))
     tamed = descend(fit, expand, steps, max(tol, 1e-6), tick=tick)
     left = steps + 1 - len(tamed.history)
     if left <= 0 or tamed.stop is Stop.BUDGET:
         return tamed
-    allowance = size_allowance(tamed.fit.size)
-    if not fit.realization().order:
-        gain = expand(fit).take(np.zeros(0), 0.0)
-        if gain.size > allowance:
-            return Descent(tamed.fit, Stop.TAME, tamed.history)
-        return Descent(gain, Stop.CONVERGED, [(float(np.sqrt(gain.cost)), 0.0)])
-    exact = descend(tamed.fit, expand, left, tol, tame=False, largest=allowance, tick=tick)
+    allowance, local = size_allowance(tamed.fit.size), expand(tamed.fit)
+    tamest = Descent(tamed.fit, Stop.TAME, tamed.history)
+    try:
+        free = local.take(np.zeros_like(local.gradient), 0.0)
+    except np.linalg.LinAlgError:
+        return tamest
+    if free.size > allowance:
+        return tamest
+    exact = descend(free, expand, left, tol, tame=False, largest=allowance, tick=tick)
     drifts = exact.fit.size > 1.1 * tamed.fit.size and exact.fit.cost > 0.998 * tamed.fit.cost
     if exact.stop is Stop.TAME or drifts and exact.stop in (Stop.STALLED, Stop.BUDGET):
-        tamed.stop = Stop.TAME
-        return tamed
-    exact.history = tamed.history + exact.history[1:]
+        return tamest
+    exact.history = tamed.history[:-1] + exact.history
     if exact.stop in (Stop.CONVERGED, Stop.ROUNDING):
         _sharpen(exact, expand, min(4, steps + 1 - len(exact.history)), allowance)
     return exact

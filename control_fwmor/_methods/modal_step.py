@@ -68,8 +68,9 @@ class ModalStep:
         The step is Newton's where the damped Hessian is definite, else Gauss-Newton's.
         """
         gradient = self.gradient * self._units
-        for name in ("hessian", "gauss_newton") if self._newton else ("gauss_newton",):
-            matrix = getattr(self, name) * self._units * self._units[:, None]
+        for exact in (True, False) if self._newton else (False,):
+            matrix = self.hessian if exact else self.gauss_newton
+            matrix = matrix * self._units * self._units[:, None]
             matrix.ravel()[:: len(matrix) + 1] += damping
             _, step, failed = dposv(matrix.T, -gradient, lower=1, overwrite_a=1)
             if not failed:

@@ -19,6 +19,9 @@ from .._linalg.basis import BasisValues, stable_part
 from .._linalg.realization import Array
 from .plain import PlainProblem
 
+# Complex numbers in one table of Psi: 1 GB.
+_MOST_ENTRIES = 6e7
+
 
 class Objective:
     """`Psi` and `F` of a problem, expanded once so that any shift costs O(order).
@@ -37,6 +40,13 @@ class Objective:
     def __init__(self, problem: PlainProblem) -> None:
         self.problem = problem
         self.outputs, self.inputs = problem.G.shape
+        pairs = self.outputs * self.inputs
+        if problem.has_output_weight and pairs**2 * (len(problem.poles) + 200) > _MOST_ENTRIES:
+            raise ValueError(
+                f"matrix weights on both sides of a {self.outputs} x {self.inputs} model need too "
+                "much memory for this method. Make one of them scalar, reduce groups of channels "
+                "separately, or use `fw_balanced_reduction`."
+            )
         self.samples = samples = problem.sample(problem.weight_poles)
         points, weights = samples.points, samples.weights
         density = self._density(samples.Wo, samples.Wi)

@@ -23,7 +23,7 @@ from .starts import describe, random_modes, starting_modes
 from .tameness import MOST_CANCELLATION, cancellation, ridge_for, tidied
 
 _TOL, _MAXITER, _MODAL_STEPS = 1e-10, 300, 150
-# Far above this many orders, the low rungs no longer shape the result.
+# Rungs more than this far below an order do not shape its result.
 _DEEPEST_CLIMB = 40
 # Where the best minimum is not accepted: the minima then polished, and the random starts.
 _RUNNERS_UP, _RESCUE_STARTS = 6, 12
@@ -212,7 +212,9 @@ class Optimal(Method):
         measure(self.problem, rivals)
         for rival in rivals:
             rival.converged = False
-            rival.message = "the optima nearby make the loop unstable; this model is not one"
+            rival.message = (
+                "the optima found make the loop unstable, so another candidate was taken"
+            )
         ranked = self._ranked(descended, rivals)
         return next((o for o in ranked if self.settings.accept(o.model)), ranked[0])
 

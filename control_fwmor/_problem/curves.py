@@ -23,7 +23,7 @@ from .weighting import Weighting
 
 # A pole on the axis is drawn as high as one with this damping.
 _LEAST_DAMPING = 2e-3
-# Below this share of its peak, a surrogate no longer follows its model.
+# Below this share of its peak, a surrogate does not follow its model.
 _SURROGATE_FLOOR = 1e-7
 _STEP_SAMPLES, _MOST_STEP_SAMPLES = 1000, 20_000
 
