@@ -195,3 +195,8 @@ def test_random_models(seed):
     info = check(seed)
     event("converged" if info.converged else "warned that it did not converge")
     event("full order" if info.order == info.requested_order else "warned of a lower order")
+
+
+@pytest.mark.parametrize("seed", [358, 584, 984, 2268])
+def test_curved_valleys_and_weights_that_hide_states(seed):
+    assert check(seed).converged

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from .tameness import merit, ridge_for, size_allowance
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e-10, 1e12
 # A descent is abandoned when this many more gains like its last would not reach the rival.
 PATIENCE = 4.0
+_CORRECT_FROM = 10
 
 
 class Fit(Protocol):
@@ -107,7 +109,9 @@ def descend(
             break
         if iteration == steps:
             break
-        trial, damping, stop = _step(fit, local, damping, tol, tame)
+        # Only a descent that is slow to end is worth the cost of correcting its steps.
+        corrector = expand if tick is not None and iteration >= _CORRECT_FROM else None
+        trial, damping, stop = _step(fit, local, damping, tol, tame, corrector)
         if trial is None:
             result.stop = stop
             break
@@ -124,7 +128,12 @@ def descend(
 
 
 def _step(
-    fit: F, local: LocalModel[F], damping: float, tol: float, tame: bool
+    fit: F,
+    local: LocalModel[F],
+    damping: float,
+    tol: float,
+    tame: bool,
+    corrector: Callable[[F], LocalModel[F]] | None,
 ) -> tuple[F | None, float, Stop]:
     """Find a step that lowers the score, or say why there is none."""
     current = score(fit, tame)
@@ -143,6 +152,10 @@ def _step(
                 damping = 1e-4
                 continue
             trial = local.take(step, ridge)
+            if corrector:
+                trial = _corrected(
+                    trial, corrector, damping * current, current - 0.7 * predicted, tame
+                )
             gain = current - score(trial, tame)
             if gain > 0:
                 ratio = gain / max(predicted, 1e-300)
@@ -155,6 +168,22 @@ def _step(
         rejected = True
         damping = max(6 * damping, 1e-4)
     return None, damping, Stop.STALLED
+
+
+def _corrected(
+    trial: F, expand: Callable[[F], LocalModel[F]], damping: float, goal: float, tame: bool
+) -> F:
+    """Slide back into a curved valley, whose wall a long step has climbed."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        for _ in range(2):
+            if score(trial, tame) <= goal:
+                break
+            local = expand(trial)
+            back = local.take(local.solve(100 * damping)[0], trial.ridge)
+            if score(back, tame) >= score(trial, tame):
+                break
+            trial = back
+    return trial
 
 
 def polish(
