@@ -153,3 +153,26 @@ def test_an_error_below_the_accuracy_of_the_surrogate_is_announced():
             fw.SparseStateSpace(*rod()[0]), rtol=1e-12, weight=WEIGHT, return_info=True
         )
     assert info.surrogate_error > info.error
+
+
+@pytest.mark.parametrize("form", ["heavy masses", "symmetric"])
+def test_second_order_models_with_a_mass_matrix(form):
+    G, W = fw.examples.beam(), fw.bandpass_weight(3e-2, 0.7, order=15)
+    K, damping = -G.A[1500:, :1500], -G.A[1500:, 1500:]
+    if form == "symmetric":
+        rows = sp.bmat([[damping, sp.identity(1500)], [sp.identity(1500), None]])
+    else:
+        mass = 1e7 * sp.diags([1.0, 4.0, 1.0], [-1, 0, 1], shape=K.shape)
+        rows = sp.block_diag([sp.identity(1500), mass])
+    model = fw.SparseStateSpace(rows @ G.A, rows @ G.B, G.C, E=rows)
+    reduced, info = fw.fw_h2_reduce(model, 16, W, return_info=True)
+    assert beam_error(reduced, W) == approx(0.00972, abs=1e-5) and info.surrogate_order < 200
+
+
+def test_a_rigid_body_mode_is_found_even_where_the_weight_hides_it():
+    G = fw.examples.beam()
+    K = -G.A[1500:, :1500].tolil()
+    K[0, 0] = K[-1, -1] = K[0, 0] / 2
+    A = sp.bmat([[None, sp.identity(1500)], [-K, -0.02 * K]])
+    with pytest.raises(ValueError, match="unstable"):
+        fw.fw_h2_reduce(fw.SparseStateSpace(A, G.B, G.C), 16, fw.bandpass_weight(0.03, 0.7, 15))

@@ -42,11 +42,16 @@ def require_shape(system: System, shape: tuple[int, int], reason: str) -> None:
 
 
 def dense_form(
-    system: System, weighting: Weighting, everywhere: float = FINE, progress: Progress = no_progress
+    system: System,
+    weighting: Weighting,
+    everywhere: float = FINE,
+    progress: Progress = no_progress,
+    may_be_unstable: bool = False,
 ) -> Dense:
     """Return a model or its surrogate, with a warning if that is not accurate."""
-    dense = densified(system.matrices, weighting, everywhere, progress)
-    if dense.surrogate_error is not None and dense.surrogate_error > ACCEPTABLE:
+    dense = densified(system.matrices, weighting, everywhere, progress, may_be_unstable)
+    is_finished = may_be_unstable or not len(dense.unstable_poles)
+    if is_finished and (dense.surrogate_error or 0.0) > ACCEPTABLE:
         warn(
             f"the sparse model `{system.role}` could be approximated only to a relative error of "
             f"{dense.surrogate_error:.1e} by {dense.model.order} states, and all results are "
@@ -57,10 +62,18 @@ def dense_form(
 
 def loop_member(system: System, discrete: bool, progress: Progress = no_progress) -> Realization:
     """Return a plant or a controller; hidden modes count only if the caller chose the states."""
-    model = system.matrices
-    if not isinstance(model, Realization) or model.order > _MOST_STATES_WITH_ALL_POLES:
-        model = dense_form(system, Weighting(system.shape, discrete), FINE, progress).model
-    return model if system.states_are_given else without_hidden_poles(model, discrete)
+    if (
+        isinstance(system.matrices, Realization)
+        and system.matrices.order <= _MOST_STATES_WITH_ALL_POLES
+    ):
+        dense = Dense(system.matrices)
+    else:
+        dense = dense_form(
+            system, Weighting(system.shape, discrete), FINE, progress, may_be_unstable=True
+        )
+    if system.states_are_given and dense.surrogate_error is None:
+        return dense.model
+    return without_hidden_poles(dense.model, discrete)
 
 
 def without_hidden_poles(model: Realization, discrete: bool) -> Realization:

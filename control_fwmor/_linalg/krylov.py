@@ -81,6 +81,20 @@ class KrylovProjection:
             return fine, coarse
         return _explicit(fine, self._E), _explicit(coarse, Q.T @ self._E @ Q)
 
+    def confirms(self, pole: complex, accuracy: float) -> bool:
+        """Tell whether the basis holds an eigenvector of the full model for a pole."""
+        A, E = self.model.A, self.model.E
+        projected = self._E if E is not None and self._mass is None else np.eye(self.order)
+        y = np.linalg.svd(self._A - pole * projected)[2][-1].conj()
+        parts = np.split(y, np.cumsum([V.shape[1] for V in self._blocks])[:-1])
+        x = sum(
+            V @ part.real + 1j * (V @ part.imag)
+            for V, part in zip(self._blocks, parts, strict=True)
+        )
+        Ex = x if E is None else E @ x
+        allowed = accuracy * np.linalg.norm(Ex) + 1e-12 * abs(A).max()
+        return bool(np.linalg.norm(A @ x - pole * Ex) <= allowed)
+
     def _check_mass(self, E: Array) -> None:
         try:
             factors = self._pencil.factors_of(E)

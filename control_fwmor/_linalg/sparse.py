@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 from scipy.sparse.linalg import SuperLU, splu
 
 from .realization import Array
@@ -45,14 +45,21 @@ def is_symmetric(M: sp.csc_matrix) -> bool:
 
 def sparse_equilibrated(model: SparseRealization) -> SparseRealization:
     """Undo the units of states and equations; a symmetric model stays symmetric."""
+    if model.E is not None and not model.E.diagonal().all():
+        model = _with_matched_equations(model, model.E)
     if model.E is not None and (diagonal := model.E.diagonal()).all():
         root = np.abs(diagonal) ** -0.5
         model = model.rescaled(root * np.sign(diagonal), root)
         if model.E is not None and model.E.nnz == model.order:
             model = model._replace(E=None)
     units = np.ones(model.order)
-    if not is_symmetric(model.A) and (model.E is None or not is_symmetric(model.E)):
+    if not is_symmetric(model.A):
         units = _balancing_units(model.A)
+        if model.E is not None and is_symmetric(model.E):
+            # One unit for each block of E keeps it symmetric.
+            blocks = connected_components(model.E, directed=False)[1]
+            units = np.exp(np.bincount(blocks, np.log(units)) / np.bincount(blocks))[blocks]
+        units = power_of_two(units)
     links = model.A if model.E is None else abs(model.A) + abs(model.E)
     count, parts = connected_components(links, directed=False)
     if count > 1:
@@ -61,6 +68,19 @@ def sparse_equilibrated(model: SparseRealization) -> SparseRealization:
         outflow = np.bincount(parts, np.sum((model.C * units) ** 2, axis=0))
         units *= power_of_two(np.where(outflow > 0, inflow / outflow, 0.0) ** 0.25)[parts]
     return model if np.all(units == 1) else model.rescaled(1 / units, units)
+
+
+def _with_matched_equations(model: SparseRealization, E: sp.csc_matrix) -> SparseRealization:
+    """Reorder the equations so that the diagonal of `E` is as large as it can be."""
+    costs = sp.csr_matrix(E)
+    logs = np.log(np.abs(costs.data))
+    costs.data = 1 + np.round(logs.max(initial=0.0) - logs)
+    try:
+        rows = np.argsort(min_weight_full_bipartite_matching(costs)[1])
+    except ValueError:
+        # No order will do: E is singular.
+        return model
+    return model._replace(A=model.A[rows], B=model.B[rows], E=E[rows])
 
 
 def _balancing_units(A: sp.csc_matrix) -> Array:
@@ -77,7 +97,7 @@ def _balancing_units(A: sp.csc_matrix) -> Array:
         if np.abs(np.log(ratio)).max() < 0.2:
             break
         units *= ratio ** (1 / 6)
-    return power_of_two(units)
+    return units
 
 
 class Pencil:

@@ -59,16 +59,21 @@ def densified(
     weighting: Weighting,
     everywhere: float = FINE,
     progress: Progress = no_progress,
+    may_be_unstable: bool = False,
 ) -> Dense:
-    """Return the model itself if it is small or full, else a surrogate under the weights."""
+    """Return the model itself if it is small or full, else a surrogate under the weights.
+
+    Unless the model `may_be_unstable`, work on a surrogate ends at the first unstable pole.
+    """
     form = preferred_form(model)
     if isinstance(form, Realization):
         return Dense(form)
     if isinstance(model, Realization) and model.order < _THOROUGH_BELOW:
         everywhere = FINE
+    stop_if_unstable = isinstance(model, Realization) or not may_be_unstable
     try:
         with blas_threads_for():
-            surrogate = surrogate_of(form, weighting, everywhere, progress)
+            surrogate = surrogate_of(form, weighting, everywhere, progress, stop_if_unstable)
     except SingularMass:
         if form.order <= _MAX_DESCRIPTOR_STATES:
             return Dense(explicit(form))

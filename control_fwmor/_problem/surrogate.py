@@ -31,6 +31,7 @@ MOST_STATES = 1200
 _MOST_STATES_OUT_OF_BAND = 500
 _MOST_SHIFTS = 150
 _MOST_LENIENCY = 1e4
+_MOST_CONFIRMED = 10
 
 
 class Surrogate(NamedTuple):
@@ -56,7 +57,11 @@ class _Assessment(NamedTuple):
 
 
 def surrogate_of(
-    model: SparseRealization, weighting: Weighting, everywhere: float, progress: Progress
+    model: SparseRealization,
+    weighting: Weighting,
+    everywhere: float,
+    progress: Progress,
+    stop_if_unstable: bool,
 ) -> Surrogate:
     """Project on rational Krylov spaces, adding shifts where the error is largest.
 
@@ -81,6 +86,8 @@ def surrogate_of(
         if projection.order > _MOST_STATES_OUT_OF_BAND:
             everywhere = np.inf
         assessment = _assess(projection, weighting, everywhere)
+        if stop_if_unstable and len(assessment.surrogate.unstable_poles):
+            return assessment.surrogate
         if best is None or assessment.excess <= max(best.excess, 1.5):
             best = assessment
         shifts = assessment.next_shifts
@@ -166,7 +173,15 @@ def _assess(projection: KrylovProjection, weighting: Weighting, everywhere: floa
     beyond = poles.real >= -level
     # A projection can invent unstable poles; the original's own are those that both models share.
     distance = np.abs(poles[:, None] - coarse_poles).min(axis=1)
-    own = beyond & (distance <= 1e-7 * np.abs(poles) + 10 * level)
+    # A rigid-body mode is a double pole at zero, which rounding scatters by its square root.
+    scatter = np.sqrt(level * np.abs(fine.A).max())
+    own = beyond & (distance <= np.where(np.abs(poles) < scatter, scatter, 1e-7 * np.abs(poles)))
+    in_timebase = (1 + poles) / (1 - poles) if discrete else poles
+    for index in np.flatnonzero(own & (poles.imag >= 0))[:_MOST_CONFIRMED]:
+        # Both can share a false pole at zero, from a basis vector of positions alone.
+        pole = in_timebase[index]
+        if not projection.confirms(pole, 1e-3 * abs(pole - discrete)):
+            own &= (poles != poles[index]) & (poles != poles[index].conj())
     gauge = _Gauge(fine, np.append(poles, coarse_poles), poles[own], weighting, everywhere)
     weighted, plain = gauge.shares(gauge.values - response(coarse, gauge.points))
     # A model that needs this many states has no small approximation nearly as good.
@@ -194,8 +209,7 @@ def _assess(projection: KrylovProjection, weighting: Weighting, everywhere: floa
             shifts = [complex(pole) for pole in poles[doubtful][:3]]
 
     model = to_discrete(model).with_feedthrough(projection.model.D) if discrete else model
-    unstable = (1 + poles[own]) / (1 - poles[own]) if discrete else poles[own]
-    surrogate = Surrogate(model, TOLERANCE * float(np.sqrt(weighted.sum())), unstable)
+    surrogate = Surrogate(model, TOLERANCE * float(np.sqrt(weighted.sum())), in_timebase[own])
     return _Assessment(surrogate, float(np.sqrt(excess.sum())), shifts)
 
 
