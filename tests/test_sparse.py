@@ -176,3 +176,15 @@ def test_a_rigid_body_mode_is_found_even_where_the_weight_hides_it():
     A = sp.bmat([[None, sp.identity(1500)], [-K, -0.02 * K]])
     with pytest.raises(ValueError, match="unstable"):
         fw.fw_h2_reduce(fw.SparseStateSpace(A, G.B, G.C), 16, fw.bandpass_weight(0.03, 0.7, 15))
+
+
+def test_an_unstable_sparse_plant():
+    (A, _, _), _ = rod()
+    # The slowest pole is near +0.5; a high gain on a collocated sensor stabilises it.
+    P = fw.SparseStateSpace(
+        A + 1.5 * sp.identity(STATES), np.ones(STATES), np.ones(STATES) / STATES
+    )
+    poles = np.linalg.eigvalsh(P.A.toarray() - 2 * P.B @ P.C)
+    check = fw.check_closed_loop(P, 3, 2)
+    assert check.stable and check.poles.real.max() == approx(poles.max(), rel=1e-6)
+    assert not fw.check_closed_loop(P, 3, 0.2).stable

@@ -6,8 +6,9 @@ from numbers import Real
 from typing import Any
 
 import control
+import numpy as np
 
-from .._linalg.realization import Realization
+from .._linalg.realization import Array, Realization
 from .._methods.protocol import Progress, no_progress
 from .._problem.dense import ACCEPTABLE, FINE, Dense, densified
 from .._problem.loop import Loop
@@ -50,14 +51,25 @@ def dense_form(
 ) -> Dense:
     """Return a model or its surrogate, with a warning if that is not accurate."""
     dense = densified(system.matrices, weighting, everywhere, progress, may_be_unstable)
-    is_finished = may_be_unstable or not len(dense.unstable_poles)
-    if is_finished and (dense.surrogate_error or 0.0) > ACCEPTABLE:
+    if len(dense.unstable_poles) and not (
+        may_be_unstable and np.isfinite(dense.surrogate_error or 0.0)
+    ):
+        raise _unstable_sparse_model(system.role, dense.unstable_poles)
+    if (dense.surrogate_error or 0.0) > ACCEPTABLE:
         warn(
             f"the sparse model `{system.role}` could be approximated only to a relative error of "
             f"{dense.surrogate_error:.1e} by {dense.model.order} states, and all results are "
             "uncertain by as much. A narrower weight needs fewer states."
         )
     return dense
+
+
+def _unstable_sparse_model(role: str, poles: Array) -> ValueError:
+    return ValueError(
+        f"the sparse model `{role}` is unstable (poles at {format_poles(poles)}), and only dense "
+        "models can have such poles kept. Pass it as a `control.StateSpace` if it is small "
+        "enough, or stabilise it first."
+    )
 
 
 def loop_member(system: System, discrete: bool, progress: Progress = no_progress) -> Realization:
@@ -134,15 +146,10 @@ class Request:
 
     def _dense(self, weighting: Weighting, everywhere: float, progress: Progress) -> Dense:
         dense = dense_form(self.system, weighting, everywhere, progress)
-        poles = dense.unstable_poles
-        if self.is_sparse and dense.surrogate_error is None:
-            poles = split(dense.model, self.discrete).kept_poles
-        if len(poles):
-            raise ValueError(
-                f"the sparse model `sys` is unstable (poles at {format_poles(poles)}), and only "
-                "dense models can have their unstable poles kept. Pass it as a "
-                "`control.StateSpace` if it is small enough, or stabilise it first."
-            )
+        # A small model is refused like a large one, so that refining a mesh changes nothing.
+        is_small = self.is_sparse and dense.surrogate_error is None
+        if is_small and len(poles := split(dense.model, self.discrete).kept_poles):
+            raise _unstable_sparse_model("sys", poles)
         return dense
 
     def _weight(self, role: str) -> Realization | None:

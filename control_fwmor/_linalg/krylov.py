@@ -32,7 +32,7 @@ class KrylovProjection:
         self._pencil = Pencil(model)
         self._blocks: list[Array] = []
         self._A = self._E = self._coarse = np.zeros((0, 0))
-        self._mass = None
+        self._mass, self._size = None, abs(model.A).max()
         if model.E is not None:
             self._check_mass(model.E)
 
@@ -92,7 +92,7 @@ class KrylovProjection:
             for V, part in zip(self._blocks, parts, strict=True)
         )
         Ex = x if E is None else E @ x
-        allowed = accuracy * np.linalg.norm(Ex) + 1e-12 * abs(A).max()
+        allowed = accuracy * np.linalg.norm(Ex) + 1e-12 * self._size
         return bool(np.linalg.norm(A @ x - pole * Ex) <= allowed)
 
     def _check_mass(self, E: Array) -> None:
@@ -116,7 +116,7 @@ class KrylovProjection:
         for _ in range(self._depth):
             self._tick()
             X = solve(rhs)
-            if not np.isfinite(X).all():
+            if not np.abs(X).max(initial=0.0) * self._size <= 1e14 * np.abs(rhs).max(initial=0.0):
                 raise np.linalg.LinAlgError("a sparse matrix is singular")
             X /= np.maximum(np.linalg.norm(X, axis=0), 1e-300)
             for Q in earlier:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,8 @@ class Surrogate(NamedTuple):
     Attributes
     ----------
     error : float
-        An estimate of the relative weighted H2 error against the original.
+        An estimate of the relative weighted H2 error against the original. It is infinite,
+        and the model is of no use, if the original has an integrator.
     unstable_poles : ndarray
         Poles of the original that were found on or beyond the stability boundary.
     """
@@ -71,44 +73,39 @@ def surrogate_of(
     model = sparse_equilibrated(model)
     depth = int(np.clip(20 // sum(model.shape), 2, 6))
     projection = KrylovProjection(model, depth, lambda: progress("factorising"))
-    # Zero comes first: it makes the DC gain exact, and reveals the slowest poles.
-    shifts: list[complex] = [0j]
-    best: _Assessment | None = None
+    try:
+        # Zero comes first: it makes the DC gain exact, and reveals the slowest poles.
+        projection.add(complex(weighting.discrete))
+    except np.linalg.LinAlgError:
+        return Surrogate(static_gain(model.D), np.inf, np.array([complex(weighting.discrete)]))
+    if projection.order == 0:
+        return Surrogate(static_gain(model.D), 0.0, np.zeros(0))
+
+    best = latest = _assess(projection, weighting, everywhere)
     used = stalls = 0
-    while shifts and stalls < 4 and used < _MOST_SHIFTS and projection.order < MOST_STATES:
+    while latest.next_shifts and stalls < 4 and used < _MOST_SHIFTS:
         order = projection.order
-        for shift in shifts:
+        if order >= MOST_STATES or stop_if_unstable and len(latest.surrogate.unstable_poles):
+            break
+        for shift in latest.next_shifts:
             _add_near(projection, shift, weighting.discrete)
-        used += len(shifts)
-        if projection.order == 0:
-            return Surrogate(static_gain(model.D), 0.0, np.zeros(0))
+        used += len(latest.next_shifts)
         stalls = stalls + 1 if projection.order == order else 0
         if projection.order > _MOST_STATES_OUT_OF_BAND:
             everywhere = np.inf
-        assessment = _assess(projection, weighting, everywhere)
-        if stop_if_unstable and len(assessment.surrogate.unstable_poles):
-            return assessment.surrogate
-        if best is None or assessment.excess <= max(best.excess, 1.5):
-            best = assessment
-        shifts = assessment.next_shifts
-    assert best is not None
+        latest = _assess(projection, weighting, everywhere)
+        if latest.excess <= max(best.excess, 1.5) or len(latest.surrogate.unstable_poles):
+            best = latest
     return best.surrogate
 
 
 def _add_near(projection: KrylovProjection, shift: complex, discrete: bool) -> None:
     """Add a shift, stepping aside if it hits a pole."""
-    scale = abs(shift) or 1e-6 * (1.0 if discrete else abs(projection.model.A).max() or 1.0)
     for aside in (0.0, 1e-3, 0.1):
-        s = shift + aside * scale
+        s = shift + aside * abs(shift)
         s = s + 1e-3 if discrete and abs(s - 1) < 1e-4 else s
-        try:
+        with contextlib.suppress(np.linalg.LinAlgError):
             return projection.add((1 + s) / (1 - s) if discrete else s)
-        except np.linalg.LinAlgError:
-            continue
-    raise ValueError(
-        "sE - A is singular at every point tried, so the sparse model has no transfer function. "
-        "Check `A` and `E` for empty rows and columns."
-    )
 
 
 class _Gauge:
@@ -121,7 +118,7 @@ class _Gauge:
         poles = np.append(poles, weighting.poles)
         decay = np.maximum(np.abs(poles.real), level + 1e-9 * np.abs(poles))
         points, weights = exact_rule(-np.maximum(decay, 1e-300) + 1j * poles.imag)
-        # Right beside an integrator no error is small.
+        # Right beside an undamped pole no error is small.
         away = np.abs(points[:, None] - avoided).min(axis=1, initial=np.inf) > 1e5 * level
         self.points, root = points[away], np.sqrt(weights[away])[:, None, None]
         self.values = response(model, self.points)
@@ -173,9 +170,7 @@ def _assess(projection: KrylovProjection, weighting: Weighting, everywhere: floa
     beyond = poles.real >= -level
     # A projection can invent unstable poles; the original's own are those that both models share.
     distance = np.abs(poles[:, None] - coarse_poles).min(axis=1)
-    # A rigid-body mode is a double pole at zero, which rounding scatters by its square root.
-    scatter = np.sqrt(level * np.abs(fine.A).max())
-    own = beyond & (distance <= np.where(np.abs(poles) < scatter, scatter, 1e-7 * np.abs(poles)))
+    own = beyond & (distance <= 1e-7 * np.abs(poles) + 10 * level)
     in_timebase = (1 + poles) / (1 - poles) if discrete else poles
     for index in np.flatnonzero(own & (poles.imag >= 0))[:_MOST_CONFIRMED]:
         # Both can share a false pole at zero, from a basis vector of positions alone.
