@@ -199,7 +199,8 @@ def _assess(projection: KrylovProjection, weighting: Weighting, everywhere: floa
             culprit = min(eigenvalues(invented.A), key=lambda pole: abs(pole - worst))
             shifts = [complex(culprit)]
         # Interpolating at a pole that both models nearly share settles whether it is real.
-        doubtful = beyond & ~own & (poles.imag >= 0) & (distance <= 0.02 * np.abs(poles))
+        is_shared = distance <= np.minimum(0.02 * np.abs(poles), poles.real / 2)
+        doubtful = beyond & ~own & (poles.imag >= 0) & is_shared
         if not shifts and doubtful.any():
             shifts = [complex(pole) for pole in poles[doubtful][:3]]
 
