@@ -28,7 +28,7 @@ LONG_SEARCH = Effort(
     headroom=12,
     passes=6,
     tol=1e-5,
-    random_starts=90,
+    random_starts=400,
 )
 
 
