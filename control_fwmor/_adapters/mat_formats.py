@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # scipy.io then loads on first use, and costs nothing at import
 import scipy.sparse as sp
 
 EXPORT = (
