@@ -13,6 +13,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import control_fwmor as fw
+from control_fwmor._methods import descent
 from control_fwmor._methods.ladder import Effort
 from control_fwmor._methods.optimal import Optimal
 
@@ -28,7 +29,7 @@ LONG_SEARCH = Effort(
     headroom=12,
     passes=6,
     tol=1e-5,
-    random_starts=400,
+    random_starts=150,
 )
 
 
@@ -128,7 +129,8 @@ def beyond(folder: Path) -> None:
         start = perf_counter()
         default = errors([fw.fw_h2_reduce(G, r, return_info=True, **weights)[1] for r in orders])
         middle = perf_counter()
-        with mock.patch.object(Optimal, "effort", LONG_SEARCH):
+        patient = mock.patch.object(descent, "PATIENCE", 300.0)
+        with patient, mock.patch.object(Optimal, "effort", LONG_SEARCH):
             long = errors(fw.fw_h2_reduce(G, orders, return_info=True, **weights)[1])
         efforts.append((perf_counter() - middle) / (middle - start) * len(orders))
         to_long += [*default / long]

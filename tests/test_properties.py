@@ -197,6 +197,7 @@ def test_random_models(seed):
     event("full order" if info.order == info.requested_order else "warned of a lower order")
 
 
-@pytest.mark.parametrize("seed", [358, 584, 984, 2268])
-def test_curved_valleys_and_weights_that_hide_states(seed):
+@pytest.mark.parametrize("seed", [358, 584, 984, 2268, 80507])
+def test_hard_cases(seed):
+    # Curved valleys, a weight that hides states, and slow poles beside a double integrator.
     assert check(seed).converged

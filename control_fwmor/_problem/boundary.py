@@ -26,7 +26,9 @@ def reaches_boundary(scale: TimeScale, discrete: bool, boundary: float) -> Array
     chosen = margin <= max(scale.level, scale.blur)
     if chosen.all():
         return chosen
-    has_sibling = np.abs(poles[:, None] - poles[chosen]).min(axis=1, initial=np.inf) < 20 * margin
+    # Scatter keeps the mean, so it puts a sibling about as far outside as the pole is inside.
+    is_near = np.abs(poles[:, None] - poles[chosen]) < 20 * margin[:, None]
+    has_sibling = np.any(is_near & (-margin[chosen] > 0.05 * margin[:, None]), axis=1)
     others = poles[:: 1 + len(poles) // 50]
     is_close = margin < 1e-4 * np.quantile(np.abs(poles[:, None] - others), 0.75, axis=1)
     levels = np.where(has_sibling, max(300 * scale.level, scale.blur), scale.level)
