@@ -147,7 +147,10 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fw.ReductionWarning)
     four_disks()
-    controllers(arguments.folder)
+    if (arguments.folder / "reference.json").exists():
+        controllers(arguments.folder)
+    else:
+        print("no reference.json in the folder: the comparison with the best known is left out")
     beams()
     if not arguments.quick:
         beyond(arguments.folder)

@@ -4,6 +4,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+from benchmarks import problems
+
 matplotlib.use("Agg")
 
 
@@ -15,3 +17,11 @@ def data_folder():
     if not folder.is_dir():
         pytest.skip(f"no benchmark files in {folder}; set FWMOR_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def known_errors(data_folder):
+    """SLICOT's errors and the lowest known, by problem and order."""
+    if not (data_folder / "reference.json").exists():
+        pytest.skip("the data folder has no reference.json")
+    return problems.reference(data_folder)

@@ -81,9 +81,9 @@ def test_discrete_dc_matching_residualises_the_truncated_states():
 
 @both_methods
 @pytest.mark.parametrize("name", problems.CONTROLLERS)
-def test_benchmark_errors(data_folder, name, method):
+def test_benchmark_errors(data_folder, known_errors, name, method):
     _, K, W, orders = problems.design(data_folder, name)
-    table = problems.reference(data_folder)[name]
+    table = known_errors[name]
     _, infos = fw.fw_balanced_reduction(K, orders, W, method=method, return_info=True)
     assert [i.error for i in infos] == approx([table[str(r)][method] for r in orders], rel=1e-4)
 

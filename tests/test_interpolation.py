@@ -86,8 +86,8 @@ def test_a_scalar_output_weight_folds_into_the_input():
 
 @quiet
 @pytest.mark.parametrize("name", ["hospital", "cd"])
-def test_benchmarks(data_folder, name):
+def test_benchmarks(data_folder, known_errors, name):
     _, K, weight, orders = problems.design(data_folder, name)
-    table = problems.reference(data_folder)[name]
+    table = known_errors[name]
     _, infos = fw.fw_h2_reduce(K, orders, weight, method="nowi", return_info=True)
     assert all(info.error < 0.999 * table[str(info.order)]["truncate"] for info in infos)

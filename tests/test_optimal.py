@@ -134,9 +134,9 @@ def test_the_same_call_gives_the_same_answer():
 
 
 @pytest.mark.parametrize("name", problems.CONTROLLERS)
-def test_benchmark_sweeps(data_folder, name):
+def test_benchmark_sweeps(data_folder, known_errors, name):
     P, K, W, orders = problems.design(data_folder, name)
-    table = problems.reference(data_folder)[name]
+    table = known_errors[name]
     models, infos = fw.fw_h2_reduce(K, orders, plant=P, return_info=True)
     for Kr, info in zip(models, infos, strict=True):
         known = table[str(info.order)]
