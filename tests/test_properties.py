@@ -154,6 +154,8 @@ def check(seed):
     arguments = dict(orders=case.order, return_info=True, **case.weights)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        # python-control's own, for a static gain under numpy 2.5.
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"control\.")
         reduced, info = fw.fw_h2_reduce(case.whole, **arguments, **case.options)
         assert [str(warning.message) for warning in caught] == info.warnings
         methods = ["truncate"] if case.options else ["truncate", "matchdc"]
