@@ -6,6 +6,7 @@ import pickletools
 from pathlib import Path
 
 import control
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -31,6 +32,17 @@ def test_tables():
     assert len(str(info).splitlines()) < 10 and len(str(info.closed_loop).splitlines()) < 20
     with pytest.raises(AttributeError, match="read-only"):
         info.error = 0
+
+
+@pytest.mark.parametrize(("dt", "unit"), [(0, "s"), (0.1, "s"), (True, "samples")])
+def test_the_delay_margin_has_its_unit(dt, unit):
+    """Both loops are integrators that cross over at 1 rad/s, or at pi / 3 rad/sample."""
+    P = control.tf(1, [1, -1 if dt else 0], dt)
+    delay = f"{dt or np.pi / 2:.4g} {unit}"
+    _, info = fw.fw_h2_reduce(control.tf(1, 1, dt), 0, plant=P, return_info=True)
+    check = fw.check_closed_loop(P, 1, 1)
+    for report in (check, info.closed_loop, pickle.loads(pickle.dumps(check))):
+        assert f"delay margin {delay} {delay} slowest" in " ".join(str(report).split())
 
 
 def test_peak_gains_are_computed_only_when_read(monkeypatch):

@@ -160,5 +160,8 @@ def _lazy_check(summary: Callable[[], Summary], name: str, stable: bool) -> Clos
     def cases() -> list[ClosedLoopCheck]:
         return [_check_of(case, name) for case in summary().cases]
 
-    values = {field: partial(read, field) for field in ClosedLoopCheck.__annotations__}
-    return ClosedLoopCheck(**values | {"name": name, "stable": stable, "_cases": cases})
+    fields = ClosedLoopCheck.__annotations__
+    values: dict[str, Any] = {field: partial(read, field) for field in fields}
+    # The period is one with ``dt=True`` too, so that only "samples" is true of both.
+    values |= {"_cases": cases, "_in_samples": lambda: summary().family.period == 1}
+    return ClosedLoopCheck(**values | {"name": name, "stable": stable})

@@ -18,7 +18,7 @@ _MARGINS = {
     "disk margin": ("disk_margin", ""),
     "gain margin": ("gain_margin", " dB"),
     "phase margin": ("phase_margin", " deg"),
-    "delay margin": ("delay_margin", ""),
+    "delay margin": ("delay_margin", " s"),
     "slowest pole": ("slowest_pole", ""),
     "unstable controller poles": ("unstable_poles", ""),
 }
@@ -157,7 +157,8 @@ class ClosedLoopCheck(Report):
         return list(self._value("_cases")) or [self]
 
     def _defaults(self, values: dict[str, Any]) -> dict[str, Any]:
-        return dict.fromkeys(ClosedLoopCheck.__annotations__) | {"_cases": [], "worst_case": 0}
+        known = {"_cases": [], "_in_samples": False, "worst_case": 0}
+        return dict.fromkeys(ClosedLoopCheck.__annotations__) | known
 
     def _pairs(self, figures: dict[str, tuple[str, str]]) -> Rows:
         """Return a row for each figure that is known, from its field and unit."""
@@ -191,7 +192,8 @@ class ClosedLoopCheck(Report):
             verdict = f"no: not on {len(lost)} of {count} plants ({listed})"
         has_full = self.sensitivity_peak_full is not None
         rows: Rows = [("", "before", "after"), ("stable", "yes", verdict)]
-        rows += self._pairs(_MU | _MARGINS)
+        delay = {"delay margin": ("delay_margin", " samples")} if self._value("_in_samples") else {}
+        rows += self._pairs(_MU | _MARGINS | delay)
         if self.margin_kept is not None:
             rows.append(("margin kept", "", f"{self.margin_kept:.1%}"))
             rows.append(("effort over envelope", "", _figure(self.effort)))
