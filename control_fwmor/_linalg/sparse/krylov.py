@@ -22,8 +22,8 @@ _RESOLVED = 500 * EPS
 _STILL_NEW = 0.1
 # The residual that rounding alone gives an eigenvector, relative to the largest entry of `A`.
 _RESIDUAL_FLOOR = 5e3 * EPS
-# About this many solves cost as much as a factorisation; beyond six moments, few are new.
-_SOLVES_PER_SHIFT, _MOST_MOMENTS = 20, 6
+# About this many solves cost as much as a factorisation; beyond five moments, few are new.
+_SOLVES_PER_SHIFT, _MOST_MOMENTS = 20, 5
 
 # A point, and the response there.
 Sample = tuple[complex, Array]
