@@ -34,6 +34,9 @@ HARD_CONNECTIONS = {
     "a result's pole is next to the unit circle": 300978,
     "a reduced loop is stable by a few roundings of its fastest pole": 710468,
     "a loop pins a pole to a double zero, within rounding of z = 1": 921158,
+    "hidden integrators take from a slow stable pole": 1209288,
+    "the rounding of two hidden integrators swamps a third": 1501959,
+    "a loop moves one of two integrators by less than rounding": 1503824,
 }
 # Each once gave one kept pole too many or too few, in silence.
 COUNTS_NEAR_ROUNDING = [601427, 604542, 502114, 503258, 504638, 500204, 500707, 301248, 401364]
@@ -51,6 +54,8 @@ HARD_CONVERSIONS = {
     "two columns share a rigid mode to ten digits": 102344,
     "one of five scattered integrators looks stable": 102378,
     "one of three scattered integrators looks stable": 102495,
+    "a diagonal Schur form leaves a hidden mode far less than a rounding": 130458,
+    "an entry near rounding in the basis of three scattered integrators": 132345,
 }
 
 
@@ -315,6 +320,13 @@ def test_a_pole_that_entries_share_up_to_rounding_is_kept_once(pole):
 def test_an_entry_of_rounding_size_hides_a_mode():
     G = control.ss(np.diag([1, -0.5]), [[1e-17], [1]], [[1, 1]], 0)
     assert fw.fw_norm(G) == approx(1)
+
+
+@pytest.mark.parametrize("entry", [1e-19, 1e-30])
+def test_an_entry_far_below_rounding_keeps_its_mode_in_doubt(entry):
+    G = control.ss(np.diag([1, -0.5]), [[entry], [1]], [[1, 1]], 0)
+    with pytest.warns(fw.ReductionWarning, match="whether 0 or 1 poles at 1 "):
+        assert fw.fw_norm(G) == np.inf
 
 
 @pytest.mark.exact_digits

@@ -6,7 +6,7 @@ transformation would vouch for itself.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -84,23 +84,37 @@ class Audit:
         """Compare with the Schur form of other entries, relative to the stable part."""
         return self._relative(self._values - response(other.model, self._points), self._sizes)
 
-    def doubt_repair(self, kept: Realization) -> None:
-        """Raise a doubt if dropping hidden modes has changed the kept part at some frequency."""
-        if kept is self.kept or not kept.order:
+    def doubt_stable_part(self, shaken: Iterable[Audit], roundings: float) -> None:
+        """Raise a doubt if the mismatch that was put down to the kept part may be the other's.
+
+        It may if the stable part moves as much for each of the `roundings` of the `shaken` models.
+        """
+        if not (self.kept.order and self.stable.order):
             return
-        before = self._values - self._stable_values
-        # The ones on a discrete model's diagonal excuse nothing: they were taken off exactly.
-        given = probe(self.form, self._points) if self._discrete else self._given
-        allowance = HIDDEN_ROUNDINGS * given.noise
-        after = response(kept, self._points)
-        # A change towards the response of the entries is no loss.
-        changes = np.abs([after - before, after + self._stable_values - self._given.values])
-        change = _shrunk(changes.min(axis=0), allowance)
-        if kept.order < self.kept.order:
-            # What the split has made up in a hidden mode, it has taken from the stable part.
-            doubt_if_large(self._relative(change, self._sizes))
-        sizes = np.abs(before) + np.abs(self._stable_values)
-        share = (change.max(axis=(1, 2)) / sizes.max(axis=(1, 2)))[self._inner].max()
+        if mismatch := self._unexcused(self._values, self._sizes, DOUBTFUL):
+            values = (response(other.stable, 1j * self.frequencies) for other in shaken)
+            move = max(self._relative(other - self._stable_values, self._sizes) for other in values)
+            doubt_if_large(min(mismatch, move / roundings))
+
+    def doubt_repair(self, kept: Realization) -> None:
+        """Raise a doubt if dropping hidden modes has changed the response."""
+        if kept is self.kept:
+            return
+        before, after = self._values - self._stable_values, response(kept, self._points)
+        whole, sizes = after + self._stable_values, np.abs(after) + np.abs(self._stable_values)
+        is_smaller = kept.order < self.kept.order
+        # What rounding may hide is still missed if it is a good part of the norm.
+        share = self._unexcused(whole, sizes, _REPAIRED) if is_smaller else 0.0
+        if kept.order:
+            # The ones on a discrete model's diagonal excuse nothing: they were taken off exactly.
+            given = probe(self.form, self._points) if self._discrete else self._given
+            # A change towards the response of the entries is no loss.
+            changes = np.abs([after - before, whole - given.values])
+            change = _shrunk(changes.min(axis=0), HIDDEN_ROUNDINGS * given.noise)
+            if is_smaller:
+                # What the split has made up in a hidden mode, it has taken from the stable part.
+                doubt_if_large(self._relative(change, self._sizes))
+            share = max(share, *(change.max(axis=(1, 2)) / sizes.max(axis=(1, 2)))[self._inner])
         if share > _REPAIRED:
             doubt(
                 "repair",
@@ -108,6 +122,14 @@ class Audit:
                 "removing hidden modes from among the unstable poles has changed the response, at "
                 f"some frequency by {share:.1e} of its size there. Give the model without them.",
             )
+
+    def _unexcused(self, values: Array, sizes: Array, least: float) -> float:
+        """Return the whole mismatch of `values`; zero up to `least`, and for a difference."""
+        is_difference = np.abs(self._given.values) <= _DIFFERENCE * self._given.terms
+        if is_difference.all() or self._relative(values - self._given.values, sizes) <= least:
+            return 0.0
+        mismatch = self._relative(values - self._exact.values, sizes)
+        return mismatch if mismatch > least else 0.0
 
     @cached_property
     def imbalance(self) -> float:

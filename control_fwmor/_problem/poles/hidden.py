@@ -17,7 +17,7 @@ from ..._linalg.dense.blocks import strong_components
 from ..._linalg.dense.probe import probe, response_units
 from ..._linalg.dense.scaling import channel_gains
 from ..._linalg.dense.schur import eigenvalues, response, schur_form, separate, term_sizes
-from ..._linalg.dense.timescales import EARLIER_ROUNDING, GAP, STIFF
+from ..._linalg.dense.timescales import GAP, STIFF
 from ..._linalg.doubts import doubt
 from ..._linalg.realization import EPS, Array, Realization, static_gain, total
 from ..._methods.gramians import Balancing
@@ -220,7 +220,7 @@ def _doubt_count(centre: complex, origin: float, least: int, most: int) -> None:
 
 def _doubt_pole_of_a_loop(cluster: _Cluster, shaking: Shaking, is_dropped: bool) -> None:
     """Far below its bandwidth, a loop's gain can pin a pole to a zero, or next to the origin."""
-    form, (states, centre, radius) = shaking.form, cluster
+    form, (states, _, radius) = shaking.form, cluster
     poles = eigenvalues(form.model.A)
     mean = poles[states].real.mean()
     state = states[np.abs(poles[states].real).argmax()]
@@ -236,19 +236,16 @@ def _doubt_pole_of_a_loop(cluster: _Cluster, shaking: Shaking, is_dropped: bool)
             "zero to within rounding, and is dropped as hidden. If the high gain of a loop has put "
             "it there, the model is unstable; if it is hidden, give the model without it.",
         )
-    elif (
-        not centre
-        and abs(mean) > EARLIER_ROUNDING * radius
-        and SHAKE * abs(mean) * len(states) > _LEEWAY * shaking.trace_move(len(states))
-    ):
+    elif _is_off_origin(cluster, shaking):
         doubt_integrator(-poles[state].real)
 
 
 def _is_off_origin(cluster: _Cluster, shaking: Shaking) -> bool:
     """Tell whether the sum of the poles around the origin survives shaking, however small it is."""
     trace = eigenvalues(shaking.form.model.A)[cluster.states].real.sum()
-    move = shaking.trace_move(len(cluster.states))
-    return not cluster.centre and SHAKE * abs(trace) > HIDDEN_ROUNDINGS * move
+    if cluster.centre or not trace:
+        return False
+    return bool(SHAKE * abs(trace) > HIDDEN_ROUNDINGS * shaking.trace_move(len(cluster.states)))
 
 
 def _nilpotent(model: Realization) -> Realization:

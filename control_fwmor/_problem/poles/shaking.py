@@ -46,6 +46,8 @@ class Shaking:
     @property
     def likely(self) -> list[Realization]:
         """The copies with the kind of rounding that the entries most likely have."""
+        if not (self._looks_rotated or self._has_entries_down_to(_LEAST_FILL)):
+            return self.entrywise
         # Rounding fills most zeros. A few small entries may as well come from uneven units.
         sizes = np.abs(self.given.A)
         small = sizes[sizes < _MOST_FILL * (sizes.max() + self.origin)]
@@ -105,15 +107,21 @@ class Shaking:
     @cached_property
     def _normwise(self) -> list[Realization]:
         """No copies, unless the states look rotated or zeros look filled in."""
-        A, B, C = entries = [np.abs(M) for M in self.given[:3]]
-        # Each channel has a unit of its own.
-        largest = A.max() + self.origin, B.max(axis=0), C.max(axis=1, keepdims=True)
-        sizes = [top * (M != 0) for M, top in zip(entries, largest, strict=True)]
+        if not (self._looks_rotated or self._has_entries_down_to(0.0)):
+            return []
+        sizes = [top * (M != 0) for M, top in self._with_largest()]
         if len(given_schur_form(self.given.A)):
             # Its zeros were set, where rounding had left something.
             sizes[0] = np.maximum(sizes[0], sizes[0].T)
-        is_filled = any(map(_has_filled_zeros, entries, largest))
-        return _shaken(self.given, *sizes) if self._looks_rotated or is_filled else []
+        return _shaken(self.given, *sizes)
+
+    def _has_entries_down_to(self, least: float) -> bool:
+        return any(_has_filled_zeros(M, top, least) for M, top in self._with_largest())
+
+    def _with_largest(self) -> list[tuple[Array, Array]]:
+        """Pair the sizes of the entries with the largest; each channel has a unit of its own."""
+        A, B, C = map(np.abs, self.given[:3])
+        return [(A, A.max() + self.origin), (B, B.max(axis=0)), (C, C.max(axis=1, keepdims=True))]
 
     @cached_property
     def _entrywise_forms(self) -> list[Triangular]:
@@ -155,5 +163,5 @@ def unscaled_schur_form(A: Array, origin: float) -> Array:
     return given_schur_form(A)
 
 
-def _has_filled_zeros(sizes: Array, largest: Array) -> bool:
-    return bool(np.any((sizes > _LEAST_FILL * largest) & (sizes < _MOST_FILL * largest)))
+def _has_filled_zeros(sizes: Array, largest: Array, least: float = _LEAST_FILL) -> bool:
+    return bool(np.any((sizes > least * largest) & (sizes < _MOST_FILL * largest)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..._linalg.realization import EPS, Array, Realization, to_continuous, to_di
 from .audit import SOUND, Audit, Audits, doubt_if_large, telling_frequencies
 from .boundary import doubt_slow_poles, reaches_boundary
 from .hidden import COUNT, SURELY_IN_COEFFICIENTS, SURELY_THERE, minimal_part
-from .shaking import Route, Shaking
+from .shaking import SHAKE, Route, Shaking
 
 # With this mismatch against the whole response, a model is refused and not only doubted.
 _LOST = 1e-2
@@ -99,6 +100,7 @@ def split(
         )
     doubt_if_large(audit.mismatch)
     kept, shaking = audit.kept, Shaking(shifted, float(discrete), route, audit)
+    audit.doubt_stable_part(_shaken_audits(shaking, route, alpha), SHAKE)
     doubt_slow_poles(shaking, on_boundary, for_verdict=not prune)
     if prune and kept.order:
         kept = minimal_part(kept, chosen, shaking, computed, sure)
@@ -176,6 +178,11 @@ def _best_attempt(model: Realization, discrete: bool, alpha: float | None) -> _A
             break
     # Of equal attempts the last is the safest.
     return attempts[0] if len(attempts) == 1 else min(attempts[::-1], key=_rank)
+
+
+def _shaken_audits(shaking: Shaking, route: Route, alpha: float | None) -> Iterator[Audit]:
+    for copy in shaking.entrywise[1:]:
+        yield _attempt(route, copy, bool(shaking.origin), alpha).audit
 
 
 def _rank(attempt: _Attempt) -> tuple[float, float, float]:

@@ -72,9 +72,9 @@ def _reachable(
             break
         sizes = np.where(_PIVOT_THRESHOLD * certainty >= best, np.abs(candidates[0]), 0.0)
         state, column = np.unravel_index(sizes.argmax(), sizes.shape)
-        vector = _without_rounding(candidates[:, :, [column]])
+        vector = candidates[:, :, [column]]
         vector = vector / vector[:, [state]]
-        basis = _without_rounding(np.dstack([basis - vector * basis[:, [state]], vector]))
+        basis = np.dstack([basis - vector * basis[:, [state]], vector])
         states.append(int(state))
         candidates = np.dstack([np.delete(candidates, column, axis=2), P @ (A @ vector)])
         candidates -= basis @ candidates[:, states]
@@ -85,7 +85,3 @@ def _reachable(
 def _roundings_to_cancel(copies: Array) -> Array:
     size, spread = np.abs(copies[0]), np.abs(copies - copies[0]).max(axis=0)
     return np.nan_to_num(SHAKE * size / (spread + SHAKE * EPS * size))
-
-
-def _without_rounding(copies: Array) -> Array:
-    return np.where(_roundings_to_cancel(copies) > SURELY_ZERO, copies, 0.0)
