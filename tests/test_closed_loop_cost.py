@@ -12,7 +12,7 @@ import scipy.optimize
 from pytest import approx
 
 import control_fwmor as fw
-from benchmarks import designs, problems
+from benchmarks import designs, fixed_order, problems
 
 from . import references as ref
 from .cases import mixsyn_design, plain_optimum, s, unstable_controller
@@ -314,6 +314,15 @@ def test_the_best_known_loops_are_reached(data_folder, name, p):
     models, _ = plain_optimum(REDUCE[p], K, list(map(int, cases)), plant=P)
     for Kr, case in zip(models, cases.values(), strict=True):
         assert ref.loop_norm(P, Kr, p) < 1.01 * case["best_known"]
+
+
+@pytest.mark.parametrize(("name", "published"), [("DLR2", 4007), ("MFP", 31.6)])
+def test_a_static_gain_is_followed_along_its_valley(data_folder, monkeypatch, name, published):
+    monkeypatch.setattr(designs, "REGULARISATION", 0.01)
+    K = designs.hinf_design(*designs.generalised(problems.compleib(data_folder)[name]))
+    P = fixed_order.plants(data_folder)[name][0]
+    Kr, info = plain_optimum(fw.fw_hinf_reduce, K, 0, plant=P)
+    assert designs.loop_norm(P, Kr, np.inf) < published and info.converged
 
 
 @pytest.mark.parametrize("loop", ["norm", "response"])

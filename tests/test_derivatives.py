@@ -40,7 +40,7 @@ def response(model, points):
 
 def random_loop(seed, sizes):
     """Blocks with no meaning, and a plant that is small enough to leave any loop stable."""
-    (m, p), plant = SHAPE, arrays(seed, 3, *SHAPE[::-1], 1e-3)
+    (m, p), plant = SHAPE, arrays(seed, 3, *SHAPE[::-1], 1e-2)
     blocks = [
         [arrays(seed + k, 2, *shape) for k, shape in enumerate([(z, m), (p, w), (z, w)])]
         for z, w in sizes
@@ -48,7 +48,7 @@ def random_loop(seed, sizes):
 
     def sample(points):
         terms = tuple(Blocks(*(response(M, points) for M in term)) for term in blocks)
-        return Samples(np.zeros((len(points), m, p)), 10 * response(plant, points), terms)
+        return Samples(np.zeros((len(points), m, p)), response(plant, points), terms)
 
     return LoopSamples(sample, np.zeros(0), plant)
 
@@ -118,6 +118,15 @@ def test_the_derivatives_of_mu_along_its_moving_scales(structure):
         (slope, bend), (true_slope, true_bend) = differences(at, seed)
         # The Hessian leaves out the negative part of the scales' own curvature.
         assert slope == approx(true_slope, rel=1e-4) and bend == approx(true_bend, rel=0.05)
+
+
+@pytest.mark.parametrize("kind", ["tall", "wide", "longest row", "worst peak", "static"])
+def test_the_gradient_where_the_nodes_slide(kind):
+    at = evaluated(*COSTS[kind]).sliding()
+    for seed in range(2):
+        (slope, _), (true_slope, _) = differences(at, seed)
+        assert slope == approx(true_slope, rel=1e-4)
+        assert slope != approx(differences(at.fixed(), seed)[0][0], rel=1e-3)
 
 
 LIMITED = (H2, Term("margin", is_limit=True), Term("effort", is_limit=True, by_rows=True))

@@ -119,3 +119,12 @@ def with_hidden_mode(reached, seen):
 def test_bad_input(plant, options, error, words):
     with pytest.raises(error, match=words):
         fw.design_controller(plant, 1, 1, 1, **options)
+
+
+def test_a_sharp_resonance_is_moved_by_thousands_of_its_widths():
+    """Under u = -k x the peak is sqrt(1 + k^2 / 4) / (c sqrt(1 + k)), least at sqrt(5) - 1."""
+    c, B = 1e-4, [[0, 0], [1, 1]]
+    P = control.ss([[0, 1], [-1, -c]], B, [[1, 0], [0, 0], [1, 0]], [[0, 0], [0, 0.5], [0, 0]])
+    with pytest.warns(fw.ReductionWarning, match="only by a hair"):
+        k = -fw.design_controller(P, 1, 1, 0).D.item()
+    assert (1 + k**2 / 4) / (1 + k) == approx((np.sqrt(5) - 1) / 2, rel=1e-3)

@@ -33,7 +33,7 @@ _FIRST_SLACK = 0.2
 _ZOOMS = 9
 
 
-class _Phase:
+class Phase:
     """The phase of a stable real polynomial along the imaginary axis."""
 
     def __init__(self, poles: Array) -> None:
@@ -57,7 +57,7 @@ class _Phase:
             slope[start : start + batch] = quadratic @ self.linear
         return phase, slope
 
-    def solve(self, targets: Array, tolerance: float) -> Array:
+    def solve(self, targets: Array, tolerance: float = _NODE_PHASE) -> Array:
         """Find where the phase takes each value, by Newton's method with brackets."""
         size, decay = np.abs(self.poles), np.abs(self.poles.real)
         margin = 100.0 * (len(targets) + len(size))
@@ -95,8 +95,8 @@ def exact_rule(poles: Array) -> tuple[Array, Array]:
     # An even count keeps infinity from being a node.
     padding = 2 if not len(poles) else len(poles) % 2
     poles = np.append(poles, [-np.abs(poles).max() if len(poles) else -1.0] * padding)
-    phase = _Phase(poles)
-    omega = phase.solve(np.pi * (np.arange(len(poles) // 2) + 0.5), _NODE_PHASE)
+    phase = Phase(poles)
+    omega = phase.solve(np.pi * (np.arange(len(poles) // 2) + 0.5))
     return 1j * omega, 1 / phase(omega)[1]
 
 
@@ -105,7 +105,7 @@ def resolving_frequencies(poles: Array, per_pole: int) -> Array:
     count = per_pole * len(poles)
     if count == 0:
         return np.zeros(0)
-    return _Phase(poles).solve(np.pi / (2 * per_pole) * (np.arange(count) + 0.5), _GRID_PHASE)
+    return Phase(poles).solve(np.pi / (2 * per_pole) * (np.arange(count) + 0.5), _GRID_PHASE)
 
 
 def largest_gains(values: Array) -> Array:

@@ -35,6 +35,9 @@ _PATIENCE, _STEPS_PER_SCALING = 5, 3
 _STEPS_PER_GRID = 15
 # So many steps that gain too little end a descent, whatever their grids promised.
 _STALL = 20
+# After so many steps, and at its end, a descent lets its nodes slide if that promises this many
+# times as much.
+_CRAWL, _WORTH_SLIDING = 25, 4.0
 # The gain of a step below which a descent that need only be rough ends.
 ROUGH_TOL = 1e-3
 # The first-order condition holds where a step under this light damping would gain less than this.
@@ -58,6 +61,10 @@ class _Pace:
     @property
     def is_final(self) -> bool:
         return self.tol < 2 * _STATIONARY_GAIN
+
+    @property
+    def notable_gain(self) -> float:
+        return max(_STATIONARY_GAIN, _PATIENCE * self.tol)
 
     @property
     def recent(self) -> float:
@@ -124,15 +131,15 @@ class Descent:
 
         At a peak, that is the condition on all that are level, with the barrier's multipliers.
         """
-        promise, residual = self._promise(_LIGHT_DAMPING)
+        promise, residual = self._promise(self.at, _LIGHT_DAMPING)
         least = _STATIONARY_GAIN if self.criterion.is_smooth else _STATIONARY_PEAK
         return promise <= max(least, _PATIENCE * tol), residual
 
-    def _promise(self, damping: float) -> tuple[float, float]:
-        if self._is_at_floor(self.at):
+    def _promise(self, at: Evaluation, damping: float = _LIGHT_DAMPING**2) -> tuple[float, float]:
+        if self._is_at_floor(at):
             return 0.0, 0.0
         with contextlib.suppress(np.linalg.LinAlgError):
-            newton = Newton(self.at, is_exact=False)
+            newton = Newton(at, is_exact=False)
             return newton.step(damping)[1], newton.residual
         return np.inf, np.inf
 
@@ -143,26 +150,42 @@ class Descent:
         if stage != self.at.stage or not self.history:
             self.at = self._rebalanced(self.at.in_stage(stage).with_peaks())
         self._damping, self.has_settled = min(self._damping, _FIRST_DAMPING), False
-        pace = _Pace(steps, tol, target)
+        pace, review = _Pace(steps, tol, target), _CRAWL
         while not (self.has_settled or pace.is_spent(self.at.merit)):
-            first = len(pace.gains)
-            at, poles, settled = self._on_one_grid(pace, tick)
-            if at is self._anchor:
-                self.has_settled = settled
-                return
-            gain = self._renew(at, poles)
-            settled &= gain > 0
-            pace.correct(first, gain)
-            # What the old grid hid is worth more steps only above the barrier's own bias.
-            bias = _PATIENCE * tol + (not self.criterion.is_smooth) * stage.smoothing / 2
-            hidden = max(np.log(self.at.norm / at.norm), self.at.violation - at.violation)
-            self.has_settled = settled and not hidden > bias
-            if self.has_settled and pace.is_final:
-                # A long, flat valley shows only under still lighter damping.
-                self.has_settled = self._promise(_LIGHT_DAMPING**2)[0] <= max(
-                    _STATIONARY_GAIN, _PATIENCE * tol
-                )
-            self.has_settled |= pace.has_stalled
+            self.has_settled = self._settles(pace, tick)
+            if pace.is_final and (self.has_settled or len(pace.gains) >= review):
+                review = len(pace.gains) + _CRAWL
+                if self._begins_to_slide(max(pace.notable_gain, stage.smoothing / 2)):
+                    self.has_settled, pace.confirmed = False, []
+        self.at = self.at.fixed()
+
+    def _begins_to_slide(self, gain: float) -> bool:
+        """Steps with sliding nodes are costly, so they must promise much more."""
+        if self.at.grid.slides or not self.criterion.may_slide:
+            return False
+        with contextlib.suppress(np.linalg.LinAlgError):
+            sliding = self.at.sliding()
+            promise = self._promise(sliding)[0]
+            if gain < promise < np.inf and promise > _WORTH_SLIDING * self._promise(self.at)[0]:
+                self.at, self._damping = sliding, min(self._damping, _LIGHT_DAMPING)
+        return self.at.grid.slides
+
+    def _settles(self, pace: _Pace, tick: Tick) -> bool:
+        """Step on one grid, renew it, and tell whether nothing is left to gain."""
+        first = len(pace.gains)
+        at, poles, settled = self._on_one_grid(pace, tick)
+        if at is self._anchor:
+            return settled
+        gain = self._renew(at, poles)
+        pace.correct(first, gain)
+        # What the old grid hid is worth more steps only above the barrier's own bias.
+        bias = _PATIENCE * pace.tol + (not self.criterion.is_smooth) * at.stage.smoothing / 2
+        hidden = max(np.log(self.at.norm / at.norm), self.at.violation - at.violation)
+        settled = settled and gain > 0 and not hidden > bias
+        if settled and pace.is_final:
+            # A long, flat valley shows only under still lighter damping.
+            settled = self._promise(self.at)[0] <= pace.notable_gain
+        return settled or pace.has_stalled
 
     def _is_at_floor(self, at: Evaluation) -> bool:
         return at.norm <= self.criterion.floor and not at.violation
@@ -207,7 +230,7 @@ class Descent:
                     continue
                 trial, quality = self._tried(newton, length * step)
                 if trial is not None and quality > _POOR_STEP:
-                    is_near = trial.drift_from(self._anchor) < self._drift
+                    is_near = trial.drift_from(self._anchor) <= self._drift
                     poles = None if is_near else self.criterion.moving_poles(trial.model)
                     if poles is None or are_stable(*poles):
                         factor = max(0.2, 1 - (2 * quality - 1) ** 3)

@@ -17,6 +17,7 @@ from ..terms.stacks import adjoint, times
 from .expansion import Expansion
 from .parameters import Parameters
 from .scalings import Scalings
+from .sliding import Slide
 
 
 class _Level:
@@ -30,6 +31,12 @@ class _Level:
             t for t in terms if t.gains.scales is not None and parameters.at.stage.moves_scales
         )
         self.scalings = [Scalings(term, parameters) for term in scaled]
+        at = parameters.at
+        self.slides = {
+            term: Slide(term, at.slopes[at.gains.index(term.gains)], parameters)
+            for term in terms
+            if at.grid.slides
+        }
         self._coupling = np.vstack(
             [np.zeros((0, len(relief))), *(s.coupling for s in self.scalings)]
         )
@@ -38,6 +45,7 @@ class _Level:
         stiffness += sum(term.stiffness for term in terms)
         self._curvature = stiffness / 2 - self._on_scales @ self._on_scales
         relief = relief + self._gradient([term.relief for term in terms])
+        relief += sum(slide.relief for slide in self.slides.values())
         # How ``log t`` follows `x`.
         self._rise = (relief - self._on_scales @ self._coupling) / self._curvature
         if parameters.at.criterion.is_smooth:
@@ -45,7 +53,8 @@ class _Level:
 
     def gradient(self) -> tuple[Array, Array]:
         on_scales = [scalings.gradient for scalings in self.scalings]
-        return self._reduced([term.pull for term in self.terms], on_scales, 0.0)
+        on_x, on_own = self._reduced([term.pull for term in self.terms], on_scales, 0.0)
+        return on_x + sum(slide.gradient for slide in self.slides.values()), on_own
 
     def relaxation(self) -> Array:
         """Return what the Hessian loses because the ceiling and the scales follow."""
@@ -65,19 +74,23 @@ class _Level:
         return dict(zip(self.scalings, np.split(changes, edges[:-1]), strict=True))
 
     def overshoot(
-        self, trial: Evaluation, dQ: Array, changes: dict[Scalings, Array], force: float
+        self, trial: Evaluation, x: Array, dQ: Array, changes: dict[Scalings, Array], force: float
     ) -> tuple[Array, Array]:
-        pulls, on_scales = [], []
+        pulls, on_scales, sliding = [], [], np.zeros(len(x))
         for term in self.terms:
             dT, scalings = term.first_order(dQ), [s for s in self.scalings if s.term is term]
             for own in scalings:
                 own.add_first_order(dT, changes[own])
+            if slide := self.slides.get(term):
+                dT += slide.first_order(x)
             gains = trial.gains[self._parameters.at.gains.index(term.gains)]
             pull, on_ceiling, on_T = term.missed(gains, dT)
             pulls.append(pull)
             on_scales += [own.force(on_T) for own in scalings]
             force += on_ceiling
-        return self._reduced(pulls, on_scales, -force / 2)
+            sliding += slide.force(on_T) if slide else 0.0
+        on_x, on_own = self._reduced(pulls, on_scales, -force / 2)
+        return on_x + sliding, on_own
 
     def _gradient(self, pulls: list[Array]) -> Array | float:
         return self._parameters.gradient(reduce(np.add, pulls)) if pulls else 0.0
@@ -123,6 +136,7 @@ class Derivatives:
                     rows.append((2 / weight, row))
             rows += self._add_limits(limits) if at.criterion.has_limits else []
             for level in self._levels:
+                self.hessian += sum(slide.hessian() for slide in level.slides.values())
                 self.hessian -= level.relaxation()
         for price, excess, row in parameters.wildness_rows():
             self.gradient = self.gradient + 2 * price * excess * row
@@ -149,11 +163,11 @@ class Derivatives:
         """Return what both gradients gain from the part of a step's effect that is not linear."""
         dQ, changes = self._parameters.first_order(x), self.scale_changes(x, own)
         costs, *limits = self._levels
-        on_x, on_own = costs.overshoot(trial, dQ, changes, 0.0)
+        on_x, on_own = costs.overshoot(trial, x, dQ, changes, 0.0)
         if limits:
             rises = trial.pole_limits.values - self._parameters.at.pole_limits.values
             pushes = self._pole_stiffness * (rises - self._pole_rows @ x)
-            more_x, more_own = limits[0].overshoot(trial, dQ, changes, pushes.sum())
+            more_x, more_own = limits[0].overshoot(trial, x, dQ, changes, pushes.sum())
             return on_x + more_x + pushes @ self._pole_rows, np.append(on_own, more_own)
         return on_x, on_own
 

@@ -44,7 +44,7 @@ class Expansion:
         self._factor = inside / root
         L, R = self._stacked(gains.L * self._factor), self._repeated(gains.R)
         self.L, self.R = L, R = (adjoint(R), adjoint(L)) if self.is_turned else (L, R)
-        self.T = T = self._tall(gains.T)
+        self.T = T = self.tall(gains.T)
         self._TH = TH = adjoint(T)
         TL, A = times(TH, L), times(adjoint(L), L)
         if self.is_h2:
@@ -62,7 +62,7 @@ class Expansion:
             pull = times(self._RW, TL)
             self.Y = (adjoint(pull) if self.is_turned else pull) / np.sqrt(weights)
             highest = self.ratios.ravel() if gains.term.by_rows else self.ratios[:, -1]
-            self.is_felt = highest > _FELT * gains.term.is_limit
+            self.is_felt = highest > _FELT * (gains.term.is_limit and not at.grid.slides)
             self.pull = self._at_nodes(pull)
             self.relief = self._at_nodes(times(self._RW, self._WTL))
         B = times(self._RW, adjoint(R))
@@ -79,22 +79,24 @@ class Expansion:
 
         The third is the same for the pull on `T`, without its factor `W`.
         """
-        rest = self._tall(trial.T) - self.T - dT
+        rest = self.tall(trial.T) - self.T - dT
         on_T = adjoint(rest)
         if self.is_h2:
             grid = self.gains.grid
             excess = energies(self.T + dT + rest) - energies(self.T + dT) + energies(dT)
             excess = np.add.reduceat(grid.weights * excess, grid.starts)
             force = float(self.weights @ (excess / self._slack[grid.starts, 0, 0] ** 2))
-            pull = times(self._RW, times(on_T, self.L))
-            return pull + self.relief * excess[grid.owners, None, None], force, on_T
+            return self.pull_of(on_T) + self.relief * excess[grid.owners, None, None], force, on_T
         change, mixed = dT + rest, times(self._TH, rest)
         excess = times(times(adjoint(change), change) + mixed + adjoint(mixed), self.W)
         force = float(np.vdot(self.W * self.weights, excess).real)
         on_T = on_T + times(excess, self._TH)
-        return self._at_nodes(times(self._RW, times(on_T, self.L))), force, on_T
+        return self.pull_of(on_T), force, on_T
 
-    def _tall(self, T: Array) -> Array:
+    def pull_of(self, on_T: Array) -> Array:
+        return self._at_nodes(times(self._RW, times(on_T, self.L)))
+
+    def tall(self, T: Array) -> Array:
         T = self._stacked(T * self._factor)
         return adjoint(T) if self.is_turned else T
 

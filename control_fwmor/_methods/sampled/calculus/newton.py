@@ -42,7 +42,7 @@ class Newton:
         if len(self._held):
             convex += self._held.T @ self._held
         self.hessians = [convex]
-        if is_exact:
+        if is_exact and not at.grid.slides:
             self.hessians.insert(0, convex + self._scaled(self._scaled(derivatives.remainder).T))
 
     def step(self, damping: float) -> tuple[Array, float]:

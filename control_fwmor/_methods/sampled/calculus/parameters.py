@@ -9,6 +9,8 @@ reach every model nearby, and two real poles become a pair with no change of for
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ...._linalg.realization import Array, Realization
@@ -85,6 +87,12 @@ class Parameters:
         if (M := at.grid.samples.M) is not None:
             N += times(self.right, times(M, self.outputs))
         return N
+
+    @cached_property
+    def node_speeds(self) -> Array:
+        """How sliding nodes move: the characteristic polynomial gains a factor ``det(I - N X)``."""
+        turns = self.feedback().imag.swapaxes(1, 2).reshape(len(self.left), -1)
+        return turns / self.at.grid.phase_slopes[:, None]
 
     def constraint_rows(self) -> Array:
         criterion, n = self.at.criterion, self.at.free.order

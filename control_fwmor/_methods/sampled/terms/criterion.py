@@ -201,6 +201,13 @@ class Criterion:
         """Whether it is one H2 norm, with no largest of several values in it."""
         return self.p == 2 and len(self.terms) == len(self.loops) == 1 and not self.has_limits
 
+    @property
+    def may_slide(self) -> bool:
+        """Whether it has only plain peaks of closed loops, whose nodes may lie anywhere."""
+        are_plain = all(term.p != 2 and len(term.structure) < 2 for term in self.terms)
+        are_models = all(loop.plant is not None for loop in self.loops)
+        return are_plain and are_models and self.band == WHOLE_AXIS and not self.form.stays_stable
+
     def moving_poles(self, model: Realization) -> list[Array]:
         """Return for each loop the poles that must be stable, measured from the shifted axis."""
         own = self.form.poles_to_keep_stable(model)

@@ -34,6 +34,8 @@ _SMALL_ENTRIES, _SMALL_PRODUCTS = 3e3, 3e6
 # On a grid of so many nodes, steps see only one in so many of those with a low gain, if that
 # leaves no more than this share. Summits below the last share of the squared peak go too.
 _LARGE_GRID, _THINNING, _WORTH_THINNING, _LOW_SUMMIT = 300, 6, 0.7, 0.01
+# The difference quotient in the frequency spans this share of a resonance.
+_PHASE_STEP = 1e-6
 
 
 class Stage(NamedTuple):
@@ -74,6 +76,7 @@ class Evaluation:
         scales: Sequence[Array | None] | None = None,
         watched: tuple[int, ...] = (),
     ) -> None:
+        grid = grid.following(model) if grid.slides else grid
         self.grid, self.model, self.stage, self.watched = grid, model, stage, watched
         self.criterion = criterion = grid.criterion
         form, (K0, M, blocks) = criterion.form, grid.samples
@@ -127,6 +130,21 @@ class Evaluation:
             return self
         scales = [None if s is None else self.grid.interpolated(s, grid) for s in self.scales]
         return Evaluation(grid, self.model, self.stage, scales, watched)
+
+    def sliding(self) -> Evaluation:
+        return self.on(self.grid.following(self.model))
+
+    def fixed(self) -> Evaluation:
+        return self.on(Grid(self.criterion, self.grid.parts)) if self.grid.slides else self
+
+    @cached_property
+    def slopes(self) -> list[Array]:
+        """The derivative of each term's `T` in the frequency."""
+        grid = self.grid
+        omega = grid.omega + _PHASE_STEP * np.minimum(1 / grid.phase_slopes, grid.omega)
+        beside = self.on(grid.at(np.split(omega, grid.starts[1:])))
+        steps = (omega - grid.omega)[:, None, None]
+        return [(b.T - a.T) / steps for a, b in zip(self.gains, beside.gains, strict=True)]
 
     def rescaled(self) -> Evaluation:
         """Improve the D-scales, which stay as they are from one candidate to the next."""
@@ -279,6 +297,8 @@ class Evaluation:
         While it is small, the grid resolves the ratio of the characteristic polynomials, and
         that ratio does not wind round zero: no pole has crossed the axis.
         """
+        if self.grid.slides:
+            return 0.0
         own = (self.resolvent.gaps / anchor.resolvent.gaps).prod(axis=1)
         ratios = [own] if self.criterion.form.stays_stable else []
         if self.grid.samples.M is not None:

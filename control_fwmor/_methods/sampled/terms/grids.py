@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
@@ -12,9 +12,9 @@ import numpy as np
 
 from ...._linalg.dense.schur import response
 from ...._linalg.panels import WHOLE_AXIS, band_rule, circle_measure, trapezoid_weights
-from ...._linalg.quadrature import exact_rule, resolving_frequencies
+from ...._linalg.quadrature import Phase, exact_rule, resolving_frequencies
 from ...._linalg.realization import Array, Realization
-from .criterion import Criterion, LoopSamples, Samples, off_the_axis
+from .criterion import Criterion, LoopSamples, Samples, are_stable, off_the_axis
 
 # A response is within 1e-4 of its limit this far beyond its outermost poles.
 _BEYOND = 100.0
@@ -49,10 +49,46 @@ class LoopGrid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The grids of all loops end to end, so that one array operation serves them all."""
+    """The grids of all loops end to end, so that one array operation serves them all.
+
+    A grid `slides` if it has the `phases` of the poles under a `model`. Under another model its
+    nodes lie where the phases are the same.
+    """
 
     criterion: Criterion
     parts: Sequence[LoopGrid]
+    model: Realization | None = None
+    phases: Sequence[Phase] = ()
+
+    @property
+    def slides(self) -> bool:
+        return self.model is not None
+
+    def following(self, model: Realization) -> Grid:
+        """Slide to another model or, if the nodes are still fixed, tie them to this one."""
+        if model is self.model:
+            return self
+        moving = self.criterion.moving_poles(model)
+        if not are_stable(*moving):
+            raise np.linalg.LinAlgError("nodes cannot follow a pole across the axis")
+        pairs = zip(self.criterion.loops, moving, strict=True)
+        phases = [Phase(np.append(off_the_axis(loop.poles), own)) for loop, own in pairs]
+        grid = self
+        if self.slides:
+            pairs_of_phases = zip(self.parts, self.phases, phases, strict=True)
+            grid = self.at([new.solve(old(part.omega)[0]) for part, old, new in pairs_of_phases])
+        return Grid(self.criterion, grid.parts, model, phases)
+
+    def at(self, omega: Sequence[Array]) -> Grid:
+        """Return a fixed grid, with each loop's nodes moved to other frequencies."""
+        triples = zip(self.criterion.loops, self.parts, omega, strict=True)
+        parts = [part._replace(omega=w, samples=loop.sample(1j * w)) for loop, part, w in triples]
+        return Grid(self.criterion, parts)
+
+    @cached_property
+    def phase_slopes(self) -> Array:
+        pairs = zip(self.phases, self.parts, strict=True)
+        return np.concatenate([phase(part.omega)[1] for phase, part in pairs])
 
     def _joined(self, field: str) -> Array:
         return np.concatenate([getattr(part, field) for part in self.parts])
@@ -119,7 +155,7 @@ class Grid:
             omega, weights, positions, counts = (row[own] for row in part[:-1])
             samples = part.samples.mapped(itemgetter(own))
             parts.append(LoopGrid(omega, weights, positions, counts, samples))
-        return Grid(self.criterion, parts)
+        return replace(self, parts=parts)
 
     def with_nodes(self, owners: Array, omega: Array) -> Grid:
         """Add frequencies, to the loops that are not data."""
@@ -127,7 +163,7 @@ class Grid:
         chosen = [k for k in np.unique(owners) if loops[k].data is None]
         for k in chosen:
             parts[k] = _with_nodes(self.criterion, loops[k], parts[k], omega[owners == k])
-        return Grid(self.criterion, parts) if chosen else self
+        return replace(self, parts=parts) if chosen else self
 
 
 def grid_for(criterion: Criterion, *moving: Sequence[Array]) -> Grid:
