@@ -13,7 +13,7 @@ from ..._linalg.realization import Realization
 from ..._linalg.structured import Structure
 from ..._linalg.winding import FEWEST_POINTS
 from ..._methods.protocol import Progress, no_progress
-from ..._problem.loops.improper import LOOP_KINDS
+from ..._problem.loops.generalised import loop_of
 from ..._problem.loops.loop import Loop
 from ..._problem.signoff.closed_loops import DataPlant, ModelPlant, off_zero
 from ..._problem.signoff.controller import Controller
@@ -86,10 +86,8 @@ def closed_with(
 ) -> Loop:
     """Close the loop of a plant that fits; without a `sign`, as designs of its kind have it."""
     model = loop_member(plant, discrete, progress)
-    is_ordinary = model.shape == controller.shape[::-1]
-    kind = LOOP_KINDS[is_ordinary, False]
-    loop = kind(model, controller, sign or (-1.0 if is_ordinary else 1.0), discrete)
-    return loop.without_hidden_poles()
+    sign = sign or (-1.0 if model.shape == controller.shape[::-1] else 1.0)
+    return loop_of(model, controller, sign, discrete).without_hidden_poles()
 
 
 class Plants:
@@ -147,7 +145,7 @@ class Plants:
                 plants[P.role] = _data_plant(P, period, shape)
             else:
                 model = loop_member(P, discrete, progress)
-                plants[P.role] = ModelPlant.of(model, shape, sign, discrete, improper)
+                plants[P.role] = ModelPlant.of(model, shape, sign, discrete)
         given = None
         if known:
             model = without_hidden_poles(loop_member(known, discrete, progress), discrete)

@@ -21,6 +21,7 @@ from ..._linalg.realization import (
 from ..measures.weighted_norm import ON_THE_AXIS, WeightedNorm
 from ..poles.split import Split, format_poles, split
 from ..weighting import Weighting
+from .improper import improper_lft
 from .loop import Loop
 from .weights_inside import is_cancelled, undamped_and_rest, without_weights
 
@@ -97,6 +98,9 @@ class GeneralisedLoop(Loop):
         return f"an infinite H2 norm, because of {cause}. Use {other_norm}, or {remedy}."
 
     def _from_noises_to_errors(self) -> Realization | None:
+        """None where noise reaches the errors through a derivative."""
+        if self.derivatives:
+            return improper_lft(self.whole, self.controller, self.derivatives, self.sign)
         return channel(self.closed_whole, self.errors, self.noises)
 
     @cached_property
@@ -127,3 +131,9 @@ class GeneralisedLoop(Loop):
 
     def _continuous(self, form: Realization) -> Realization:
         return schur_form(to_continuous(form, shifted=True)) if self.discrete else form
+
+
+def loop_of(plant: Realization, controller: Realization, sign: float, discrete: bool) -> Loop:
+    """Close the loop of an ordinary plant or of a generalised one, as their sizes say."""
+    kind = Loop if plant.shape == controller.shape[::-1] else GeneralisedLoop
+    return kind(plant, controller, sign, discrete)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import zip_longest
 from typing import TypeVar
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..._linalg.realization import EPS, Array, Realization, channel, decay_rates
 from ..norms import difference, norm
 from ..poles.split import Split, format_poles, split
 from ..weighting import Weighting, nonzero_weight
+from .improper import improper_lft, improper_peak, with_loop_inputs
 
 # Closer to singular than this, ``I - sign D_plant D_controller`` leaves only a few digits.
 _ILL_POSED = 5000 * EPS
@@ -29,7 +32,12 @@ _Kind = TypeVar("_Kind", bound="Loop")
 
 
 class Loop:
-    """The loop ``y = P (u + d) + n``, ``u = sign K y``."""
+    """The loop ``y = P (u + d) + n``, ``u = sign K y``.
+
+    `K` is `controller` plus, in continuous time, ``s^(j + 1) derivatives[j]``.
+    """
+
+    derivatives: Sequence[Array] = ()
 
     def __init__(
         self, plant: Realization, controller: Realization, sign: float, discrete: bool
@@ -55,15 +63,24 @@ class Loop:
 
     @property
     def well_posed(self) -> bool:
+        if self.derivatives:
+            return self._improper_closed is not None
         through = self.sign * self.plant.D @ self.controller.D
         return not through.any() or bool(np.abs(1 - np.linalg.eigvals(through)).min() > _ILL_POSED)
 
     def require_well_posed(self) -> None:
-        if not self.well_posed:
+        if self.well_posed:
+            return
+        if self.derivatives:
             raise ValueError(
-                "the loop is ill-posed: I - sign * D_plant @ D_controller is singular, so the "
-                "output is not determined. Check `sign` and the two feedthroughs."
+                "the loop with this improper controller is not proper: I - sign P K is singular "
+                "at infinite frequency, or nearly so. Check `sign`, or add a filter to the "
+                "derivative, as in Kd s / (Tf s + 1)."
             )
+        raise ValueError(
+            "the loop is ill-posed: I - sign * D_plant @ D_controller is singular, so the "
+            "output is not determined. Check `sign` and the two feedthroughs."
+        )
 
     @cached_property
     def conditioned_controller(self) -> Realization:
@@ -78,14 +95,23 @@ class Loop:
 
     @cached_property
     def all_signals(self) -> Realization:
-        """The map from `d` and `n` to `y` and ``u + d``."""
+        """The map from `d` and `n` to `y` and ``u + d``, of a controller with no derivatives."""
         self.require_well_posed()
         return closed_loop(self.plant, self.conditioned_controller)
 
     @cached_property
     def closed(self) -> Realization:
         """The map from `d` and `n` to `y`: ``[S P, S]`` with ``S = (I - sign P K)^-1``."""
-        return channel(self.all_signals, slice(self.plant.shape[0]), slice(None))
+        self.require_well_posed()
+        outputs = slice(self.plant.shape[0])
+        return self._improper_closed or channel(self.all_signals, outputs, slice(None))
+
+    @cached_property
+    def _improper_closed(self) -> Realization | None:
+        if not self.derivatives:
+            return None
+        plant = with_loop_inputs(self.plant)
+        return improper_lft(plant, self.controller, self.derivatives, self.sign)
 
     @cached_property
     def _spectrum(self) -> tuple[Array, bool]:
@@ -181,6 +207,9 @@ class Loop:
     def small_gain(self, reduced: Loop) -> float:
         """Return the L-infinity norm of ``(K - Kr) S P``."""
         error = difference(self.controller_parts, reduced.controller_parts)
+        pairs = zip_longest(self.derivatives, reduced.derivatives, fillvalue=np.zeros(1))
+        if np.any(gaps := [own - other for own, other in pairs]):
+            return improper_peak(error, gaps, self.weighting().pair[0])
         return norm(error, self.weighting(), np.inf, beyond_axis=True)
 
     def unstable_controller_poles(self) -> int:

@@ -14,8 +14,7 @@ from ..._linalg.panels import trapezoid_weights
 from ..._linalg.realization import Array, Realization, static_gain
 from ..._linalg.structured import Structure, mu_bounds, scalar_blocks
 from ..._linalg.winding import MeasuredPlant, Turn, Verdict
-from ..loops.generalised import GeneralisedLoop
-from ..loops.improper import LOOP_KINDS, ImproperLoop
+from ..loops.generalised import GeneralisedLoop, loop_of
 from ..loops.loop import Loop
 from .controller import Controller
 from .frequencies import FrequencyResponse, Peak, continuous_poles, resolving_rule
@@ -195,7 +194,7 @@ class ModelLoop(ClosedLoop):
 
     @cached_property
     def signals(self) -> Curve:
-        if not isinstance(self.loop, ImproperLoop):
+        if not self.loop.derivatives:
             return Curve.of(FrequencyResponse(self.loop.all_signals, self.period))
         # K S may be improper, and then has no state-space form.
         closed = FrequencyResponse(self.loop.closed, 0.0)
@@ -279,16 +278,10 @@ class ModelPlant:
 
     @classmethod
     def of(
-        cls,
-        model: Realization,
-        shape: tuple[int, int],
-        sign: float,
-        discrete: bool,
-        improper: bool = False,
+        cls, model: Realization, shape: tuple[int, int], sign: float, discrete: bool
     ) -> ModelPlant:
-        """Prepare a plant for controllers of this `shape`, which may be `improper`."""
-        kind = LOOP_KINDS[model.shape == shape[::-1], improper]
-        return cls(kind(model, static_gain(np.zeros(shape)), sign, discrete))
+        """Prepare a plant for controllers of this `shape`."""
+        return cls(loop_of(model, static_gain(np.zeros(shape)), sign, discrete))
 
     @property
     def model(self) -> Realization:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._linalg.doubts import own_doubts
 from ..._linalg.realization import Array, Realization
-from ..loops.improper import ImproperLoop
 from ..loops.loop import Loop
 from ..measures.weighted_norm import ON_THE_AXIS
 from ..poles.split import split
@@ -27,8 +26,7 @@ class Controller:
 
     @classmethod
     def of(cls, loop: Loop, period: float) -> Controller:
-        derivatives = loop.derivatives if isinstance(loop, ImproperLoop) else ()
-        return cls(loop.controller, loop.sign, period, derivatives)
+        return cls(loop.controller, loop.sign, period, loop.derivatives)
 
     @property
     def signed(self) -> Realization:
@@ -39,8 +37,7 @@ class Controller:
         if template.controller is self.model:
             return template
         loop = template.with_controller(self.model)
-        if isinstance(loop, ImproperLoop):
-            loop.derivatives = self.derivatives
+        loop.derivatives = self.derivatives
         if self._conditioned is None:
             self._conditioned = loop.conditioned_controller
         loop.conditioned_controller = self._conditioned
