@@ -152,3 +152,29 @@ def test_a_factorisation_out_of_memory_is_not_taken_for_a_pole(monkeypatch, fail
     for call in (lambda: G(1j), lambda: fw.fw_h2_reduce(G, 4)):
         with pytest.raises(MemoryError, match="900 rows.*out of memory"):
             call()
+
+
+def test_a_controller_is_reduced_on_a_sparse_plant():
+    """The rod is too long for the dense path. Its own sparse solves judge the result."""
+    n, s = 3000, control.tf("s")
+    A = (n + 1) ** 2 * sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    heater, sensor = np.eye(1, n, n // 4)[0], np.eye(1, n, n // 2)[0]
+    P = fw.SparseStateSpace(A, 8 * (n + 1) * heater, sensor)
+    K = control.ss((2 + 20 / s) * (s / 40 + 1) / (s / 100 + 1) / (s / 400 + 1) ** 2)
+    Kr, info = fw.reduce_controller(K, P, 2, return_info=True)
+
+    points = 1j * np.geomspace(0.1, 1e3, 150)
+    plant = P(points)
+    full, small, plain = (
+        np.array([plant, np.ones(len(plant))]) / (1 + plant * C(points))
+        for C in (K, Kr, 2 + 20 / s)
+    )
+    peaks = abs(full).max(axis=1, keepdims=True)
+    size, change, change_of_pi = (
+        np.linalg.norm(T / peaks, axis=0).max() for T in (full, small - full, plain - full)
+    )
+    check = info.closed_loop
+    assert Kr.nstates == 2 and 0 in Kr.poles() and change < change_of_pi
+    assert check.stable and len(check.poles) < 100
+    assert info.error == pytest.approx(change / size, rel=0.01)
+    assert check.disk_margin_reduced == pytest.approx(1 / abs(small[1] - 0.5).max(), rel=0.01)
