@@ -16,14 +16,13 @@ from .._problem.objectives.limits import ModelLimits
 from .._problem.objectives.on_the_loop import OnTheLoop
 from .._problem.objectives.posed import Posed
 from .._problem.poles.split import Split, format_poles, split
-from .._problem.weighting import Weighting
 from .arguments.options import checked_norm
 from .arguments.request import DataRequest, Emphasis, Request, request_for
 from .guard import numerics
 from .models.accepted import Band, Model, ModelOrData, Norm, Weight
-from .models.dense_form import dense_form
+from .models.dense_form import dense_form, dense_model
 from .models.export import like
-from .models.system import as_system, require_shape
+from .models.system import as_system
 from .reports import HaleviResiduals, InterpolationResiduals, OptimalityResiduals
 
 
@@ -106,10 +105,9 @@ def fw_error(
     """
     kind, other = checked_norm(p), as_system(reduced, "reduced")
     request = request_for(sys, Emphasis(weight, output_weight, plant, sign, loop, band), (other,))
-    require_shape(other, request.system.shape, "to approximate `sys`")
     with numerics(request.dense_order):
         if isinstance(request, DataRequest):
-            small = dense_form(other, Weighting(other.shape, request.discrete)).model
+            small = dense_model(other, request.discrete)
             return request.prepare().error(small, kind, bool(relative))
         posed = request.prepare(ROUGH)
         small = dense_form(other, posed.norm.stand_in, request.unweighted_rtol(ROUGH)).model
@@ -231,7 +229,6 @@ def optimality_residuals(
     """
     other = as_system(reduced, "reduced")
     request = Request(sys, Emphasis(weight, output_weight, plant, sign, loop), (other,))
-    require_shape(other, request.system.shape, "to approximate `sys`")
     with numerics(request.dense_order):
         posed = request.prepare(ROUGH)
         small = dense_form(other, posed.norm.stand_in).model

@@ -138,7 +138,7 @@ def sign_off(judgement: Judgement, name: str, p: float = np.inf) -> ClosedLoopCh
 
 
 def loop_report(
-    full: Loop, reduced: Loop, name: str, stable: bool, period: float = 1.0
+    full: Loop, reduced: Loop, name: str, stable: bool, period: float
 ) -> ClosedLoopCheck:
     """Report on two loops of one plant, which have `period` if they are discrete."""
     summary = cache(lambda: Summary(Judge.for_loop(full, period).of_loop(reduced), np.inf))

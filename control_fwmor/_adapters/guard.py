@@ -12,7 +12,7 @@ import numpy as np
 from .._linalg.doubts import own_doubts, take_doubts
 from .._linalg.threads import blas_threads_for
 
-_PACKAGE = __name__.partition(".")[0]
+PACKAGE = __name__.partition(".")[0]
 
 
 class ReductionWarning(UserWarning):
@@ -28,13 +28,13 @@ class ReductionWarning(UserWarning):
     ...     warnings.simplefilter("error", fw.ReductionWarning)  # never accept a shortfall
     """
 
-    __module__ = _PACKAGE
+    __module__ = PACKAGE
 
 
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith((f"{_PACKAGE}._", "contextlib")):
+    while frame and frame.f_globals.get("__name__", "").startswith((f"{PACKAGE}._", "contextlib")):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ReductionWarning, stacklevel=level)
 

@@ -12,7 +12,7 @@ from .._problem.projection import ImproperStates, maps_between
 from .arguments.request import Emphasis, Request
 from .guard import numerics, warn
 from .models.accepted import Model, Weight
-from .models.system import System, as_system, require_shape
+from .models.system import System, as_system
 
 
 def state_maps(
@@ -72,7 +72,6 @@ def state_maps(
     """
     other = as_system(reduced, "reduced")
     request = Request(sys, Emphasis(weight, output_weight, plant, sign, loop), (other,))
-    require_shape(other, request.system.shape, "to approximate `sys`")
     for system in (request.system, other):
         _require_states(system)
     model, small = request.system.matrices, other.matrices

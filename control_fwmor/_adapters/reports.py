@@ -8,9 +8,9 @@ import numpy as np
 
 from .._linalg.realization import Array
 from .._problem.poles.split import format_poles
+from .guard import PACKAGE
 from .report_base import Report, Rows
 
-_PACKAGE = __name__.partition(".")[0]
 # The label of each figure of a loop, with its field and unit.
 _MU = {"peak of mu": ("mu", "")}
 _NORMS = {"closed-loop H2 norm": ("h2_norm", ""), "closed-loop H-infinity norm": ("hinf_norm", "")}
@@ -122,7 +122,7 @@ class ClosedLoopCheck(Report):
     (True, array([-2.]))
     """
 
-    __module__ = _PACKAGE
+    __module__ = PACKAGE
     name: str
     stable: bool
     poles: Array
@@ -257,7 +257,7 @@ class ReductionInfo(Report):
     (2, True, True)
     """
 
-    __module__ = _PACKAGE
+    __module__ = PACKAGE
     name: str
     method: str
     objective: str
@@ -280,12 +280,8 @@ class ReductionInfo(Report):
     warnings: list[str]
 
     def _defaults(self, values: dict[str, Any]) -> dict[str, Any]:
-        second = {
-            "objective": "weighted H2 error",
-            "h2_error": values["error"],
-            "lower_bound": None,
-        }
-        return second | {"active_limits": []}
+        since_format_2 = {"objective": "weighted H2 error", "h2_error": values["error"]}
+        return since_format_2 | {"lower_bound": None, "active_limits": []}
 
     def _typed(self, values: dict[str, Any]) -> dict[str, Any]:
         return values | {
@@ -342,7 +338,7 @@ class OptimalityResiduals(Report):
     True
     """
 
-    __module__ = _PACKAGE
+    __module__ = PACKAGE
     interpolation: InterpolationResiduals
     halevi: HaleviResiduals
 

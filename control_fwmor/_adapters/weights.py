@@ -6,10 +6,12 @@ import math
 from numbers import Integral, Real
 
 import control
+import numpy as np
 
 from .._linalg.realization import Realization, on_every_channel, to_discrete
 from .._linalg.transfer.butterworth import bandpass_sections, highpass_sections, lowpass_sections
 from .._linalg.transfer.sections import cascade
+from .._problem.measures.weighted_norm import to_image
 from .models.accepted import Order, Timebase
 from .models.export import state_space
 from .models.matrices import checked_dt
@@ -140,7 +142,7 @@ def _warped(edge: float, argument: str, dt: Timebase) -> float:
             f"`{argument}` is {edge:g} rad/s, not below the Nyquist frequency pi / dt = "
             f"{math.pi / dt:g} rad/s. Lower it, or sample faster."
         )
-    return math.tan(edge * dt / 2)
+    return float(to_image(np.array(edge * dt), discrete=True))
 
 
 def _count(value: Order, argument: str) -> int:

@@ -19,16 +19,20 @@ _CLEARLY = 100
 _COLUMNS_PER_STATE, _FEWEST_NODES = 4, 100
 
 
-def weighted_factor(G: Realization, W: Realization) -> Array:
-    """Return `L` such that ``L L^T`` is the block of `G` in the Gramian of ``G W``."""
-    cascade = product(G, W)
-    return controllability_factor(cascade.A, cascade.B)[: G.order]
+def enns_factors(G: Realization, Wi: Realization, Wo: Realization) -> tuple[Array, Array]:
+    """Return `L` and `R`, where ``L L^T`` and ``R R^T`` are Enns' Gramians."""
+    return _factor(G, Wi), _factor(G.transposed(), Wo.transposed())[::-1]
+
+
+def _factor(G: Realization, W: Realization) -> Array:
+    """Return a factor of the block of `G` in the Gramian of ``G W``."""
+    return controllability_factor(*product(G, W)[:2])[: G.order]
 
 
 def sampled_factors(
     G: Realization, points: Array, weights: Array, Wi: Array, Wo: Array
 ) -> tuple[Array, Array]:
-    """Return `L` and `R`, where ``L L^T`` and ``R R^T`` are Enns' Gramians by quadrature."""
+    """Return `enns_factors` by quadrature."""
     roots = np.sqrt(weights)[:, None, None]
     R = _sampled_factor(G.transposed(), points, (Wo * roots).swapaxes(1, 2))[::-1]
     return _sampled_factor(G, points, Wi * roots), R
@@ -50,8 +54,8 @@ def _sampled_factor(G: Realization, points: Array, weights: Array) -> Array:
 class Balancing:
     """The weighted balanced realization of `G`, from which any order can be cut.
 
-    With ``P = L L^T`` and ``Q = R R^T`` the weighted Gramians, the singular
-    values of ``R^T L`` are the weighted Hankel singular values.
+    With ``P = L L^T`` and ``Q = R R^T`` the weighted Gramians, the singular values of ``R^T L``
+    are the weighted Hankel singular values. Without the `factors` `L` and `R`, there is no weight.
 
     Attributes
     ----------
@@ -61,22 +65,8 @@ class Balancing:
         How many of them stand above rounding, and how many clearly so.
     """
 
-    def __init__(
-        self, G: Realization, Wi: Realization | None = None, Wo: Realization | None = None
-    ) -> None:
-        outputs, inputs = G.shape
-        L = weighted_factor(G, Wi or static_gain(np.eye(inputs)))
-        R = weighted_factor(G.transposed(), (Wo or static_gain(np.eye(outputs))).transposed())[::-1]
-        self._balance(G, L, R)
-
-    @classmethod
-    def from_factors(cls, G: Realization, L: Array, R: Array) -> Balancing:
-        """Balance any two Gramians ``L L^T`` and ``R R^T``; the factors have a row a state."""
-        balancing = cls.__new__(cls)
-        balancing._balance(G, L, R)
-        return balancing
-
-    def _balance(self, G: Realization, L: Array, R: Array) -> None:
+    def __init__(self, G: Realization, factors: tuple[Array, Array] | None = None) -> None:
+        L, R = factors or enns_factors(G, *(static_gain(np.eye(n)) for n in G.shape[::-1]))
         self._G, self._L, self._R = G, L, R
         self._U, self.values, self._Vt = _svd(R.T @ L)
         self.values = self.values[: G.order]

@@ -48,7 +48,7 @@ class MeasuredProblem(PlainProblem):
     @cached_property
     def balancing(self) -> Balancing:
         points, weights, _, Wi, Wo = self.data
-        return Balancing.from_factors(self.G, *sampled_factors(self.G, points, weights, Wi, Wo))
+        return Balancing(self.G, sampled_factors(self.G, points, weights, Wi, Wo))
 
     @cached_property
     def poles(self) -> Array:

@@ -33,8 +33,7 @@ class Modes(NamedTuple):
 
     def residues(self) -> Array:
         """Return ``c_k b_k^T``, each flattened into a row."""
-        size = self.C.shape[1] * self.B.shape[1]
-        return (self.C[:, :, None] * self.B[:, None, :]).reshape(len(self.shifts), size)
+        return outer(self.C, self.B)
 
     def real_rows(self, rows: Array) -> Array:
         """Turn a complex row for each mode into a real row for each state."""
@@ -61,6 +60,12 @@ class Modes(NamedTuple):
 
 def order_of(shifts: Array) -> int:
     return len(shifts) + int(np.count_nonzero(shifts.imag))
+
+
+def outer(left: Array, right: Array) -> Array:
+    """Return the flattened outer products along the last axes."""
+    size = left.shape[-1] * right.shape[-1]
+    return (left[..., :, None] * right[..., None, :]).reshape(*left.shape[:-1], size)
 
 
 def squared_norms(rows: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from .._linalg.dense.schur import eigenvalues, response, schur_form
 from .._linalg.quadrature import exact_rule
 from .._linalg.realization import EPS, Array, Realization, gain_at
-from .gramians import Balancing
+from .gramians import Balancing, enns_factors
 
 # An equality constraint enters the cost as its squared violation over this number.
 CONSTRAINT_SLACK = 1e-14
@@ -91,7 +91,8 @@ class PlainProblem:
 
     @cached_property
     def balancing(self) -> Balancing:
-        return Balancing(self.G, *(self.balancing_weights or (self.Wi, self.Wo)))
+        Wi, Wo = self.balancing_weights or (self.Wi, self.Wo)
+        return Balancing(self.G, enns_factors(self.G, Wi, Wo))
 
     def balanced(self, order: int, match_dc: bool = False) -> Realization:
         return self.balancing.reduce(order, 0.0 if match_dc else self.truncation_point)

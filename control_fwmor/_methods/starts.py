@@ -6,7 +6,7 @@ import numpy as np
 
 from .._linalg.dense.schur import eigenvalues, response
 from .._linalg.realization import Array, Realization
-from .modes import Modes, mirrored, modes_of
+from .modes import Modes, mirrored, modes_of, order_of
 from .plain import PlainProblem
 
 NAMES = ("balanced", "dominant", "logspace", "random")
@@ -55,8 +55,7 @@ def dominant_shifts(model: Realization, order: int) -> Array:
 
 def filled_up(problem: PlainProblem, shifts: Array, order: int) -> Array:
     """Add real shifts, spaced logarithmically over the poles of `G`, up to the order."""
-    missing = order - len(shifts) - np.count_nonzero(shifts.imag)
-    size = np.abs(eigenvalues(problem.G.A))
+    missing, size = order - order_of(shifts), np.abs(eigenvalues(problem.G.A))
     return np.append(shifts, np.geomspace(size.min() / 2, size.max() * 2, missing + 2)[1:-1])
 
 

@@ -20,7 +20,7 @@ from .._adapters.models.accepted import (
     PlantOrPlants,
     PlotAxes,
 )
-from .._adapters.models.system import as_system
+from .._adapters.models.system import as_system, require_shape
 from .._linalg.quadrature import largest_gains
 from .._linalg.realization import Array
 from .._linalg.structured import Structure, d_scaled, d_scales
@@ -30,8 +30,9 @@ from .._problem.signoff.family import Family
 from .._problem.signoff.frequencies import continuous_poles, nyquist_frequency
 from .._problem.signoff.judgement import Judge
 from .canvas import FULL, GUIDE, Canvas, Style
+from .curves import MOST_POINTS_AT_POLES, POINTS_PER_DECADE, log_sweep
 from .scales import Clock, frequency_scale, log_scale
-from .series import full_label, labelled_models, require_same_shape
+from .series import full_label, labelled_models
 from .steps import step_curves, step_span
 
 _STEP, _SENSITIVITY, _EFFORT, _MU = range(4)
@@ -46,7 +47,7 @@ _FLAT = 0.01
 _NOTABLE_EFFORT = 1.5
 # A curve that levels off has reached its peak at this share of it.
 _AT_PEAK = 0.9
-_POINTS_PER_DECADE, _STEPS_FOR_MU = 60, 8
+_STEPS_FOR_MU = 8
 
 
 class _Design(NamedTuple):
@@ -114,7 +115,8 @@ def closed_loop_plot(
     """
     plants, K = Plants(plant), as_system(controller, "controller", may_be_improper=True)
     labels, others = labelled_models(reduced, label, may_be_improper=True)
-    require_same_shape(others, K)
+    for Kr in others:
+        require_shape(Kr, K.shape, "to approximate `controller`")
     with numerics(plants.largest_order):
         # Each sampling period has its own plants.
         families = {}
@@ -237,10 +239,10 @@ def _frequencies(family: Family, designs: Sequence[_Design]) -> Array:
     high = min(shown.max(), top)
     low = min(shown.min(), high / 10)
     poles = np.concatenate([continuous_poles(loop.poles, loop.period) for loop in loops])
-    sharp = poles[poles.imag > _POINTS_PER_DECADE / 10 * np.abs(poles.real)]
+    sharp = poles[poles.imag > POINTS_PER_DECADE / 10 * np.abs(poles.real)]
     peaks = (sharp.imag + np.outer([-2, -1, -0.5, 0, 0.5, 1, 2], sharp.real)).ravel()
-    sweep = np.geomspace(low, high, max(300, int(_POINTS_PER_DECADE * np.log10(high / low))))
-    return np.union1d(sweep, peaks[(low < peaks) & (peaks < high)][:: 1 + len(peaks) // 4000])
+    shown = peaks[(low < peaks) & (peaks < high)][:: 1 + len(peaks) // MOST_POINTS_AT_POLES]
+    return np.union1d(log_sweep(low, high), shown)
 
 
 def _telling_frequencies(family: Family, loop: ClosedLoop) -> Array:

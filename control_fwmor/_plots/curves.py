@@ -15,7 +15,7 @@ from .._linalg.dense.schur import eigenvalues, response
 from .._linalg.quadrature import resolving_frequencies
 from .._linalg.realization import SCATTER, Array, Realization, disc_to_plane, static_gain
 from .._problem.measures.measurement import Measurement
-from .._problem.measures.weighted_norm import ON_THE_AXIS, WeightedNorm
+from .._problem.measures.weighted_norm import ON_THE_AXIS, WeightedNorm, from_image, to_image
 from .._problem.norms import difference
 from .._problem.poles.split import Split, split
 
@@ -28,7 +28,7 @@ _SURROGATE_FLOOR, _LOOKED_AT = 1e-7, 1e-3
 _ROLLED_OFF = 1e-8
 # A bend changes the slope by more than this, in decades of gain per decade.
 _BEND = 0.4
-_FEWEST_POINTS, _POINTS_PER_DECADE, _MOST_POINTS_AT_POLES = 300, 60, 4000
+_FEWEST_POINTS, POINTS_PER_DECADE, MOST_POINTS_AT_POLES = 300, 60, 4000
 
 
 class Curve(NamedTuple):
@@ -125,13 +125,8 @@ def values_at(model: Split, omega: Array) -> Array:
     return response(model.stable, _points(omega, model.discrete)) + _kept_values(model, omega)
 
 
-def from_image(omega: Array, discrete: bool) -> Array:
-    """Return the frequencies that those of a model's continuous image stand for."""
-    return 2 * np.arctan(omega) if discrete else omega
-
-
 def _points(omega: Array, discrete: bool) -> Array:
-    return 1j * (np.tan(omega / 2) if discrete else omega)
+    return 1j * to_image(omega, discrete)
 
 
 def singular_values(values: Array) -> Array:
@@ -140,6 +135,11 @@ def singular_values(values: Array) -> Array:
     finite = np.isfinite(values).all(axis=(1, 2))
     result[finite] = np.linalg.svd(values[finite], compute_uv=False)
     return result
+
+
+def log_sweep(low: float, high: float) -> Array:
+    count = max(_FEWEST_POINTS, int(POINTS_PER_DECADE * np.log10(high / low)))
+    return np.geomspace(low, high, count)
 
 
 def frequency_grid(models: Sequence[Split], more_poles: Array | None = None) -> Array:
@@ -161,11 +161,9 @@ def frequency_grid(models: Sequence[Split], more_poles: Array | None = None) -> 
     corners = to_omega(np.abs(poles) if len(poles) else np.ones(1))
     low = _past_last_bend(models[0], corners.min(), 0.1)
     high = np.pi if discrete else _past_last_bend(models[0], corners.max(), 10.0)
-    count = max(_FEWEST_POINTS, int(_POINTS_PER_DECADE * np.log10(high / low)))
-    sweep = np.geomspace(low, high, count)
-    per_pole = int(np.clip(_MOST_POINTS_AT_POLES // max(len(poles), 1), 4, 12))
+    per_pole = int(np.clip(MOST_POINTS_AT_POLES // max(len(poles), 1), 4, 12))
     detail = to_omega(np.append(resolving_frequencies(poles, per_pole), poles.imag))
-    omega = np.union1d(sweep, detail[(detail > low) & (detail < high)])
+    omega = np.union1d(log_sweep(low, high), detail[(detail > low) & (detail < high)])
 
     undamped = np.abs(kept.real) < decay
     centres, widths = np.abs(kept.imag[undamped]), decay[undamped]

@@ -17,21 +17,14 @@ from .._adapters.models.accepted import (
     PlotAxes,
     Weight,
 )
-from .._adapters.models.dense_form import dense_form
+from .._adapters.models.dense_form import dense_form, dense_model
 from .._adapters.models.system import System
 from .._linalg.realization import Array
-from .._problem.weighting import Weighting
+from .._problem.measures.weighted_norm import from_image
 from .canvas import FULL, GUIDE, Canvas, Style
-from .curves import (
-    Curve,
-    ReductionCurves,
-    from_image,
-    measured_curves,
-    reduction_curves,
-    singular_values,
-)
+from .curves import Curve, ReductionCurves, measured_curves, reduction_curves, singular_values
 from .scales import NOISE, Clock, frequency_scale, log_scale, log_ticks, peak, positive
-from .series import full_label, labelled_models, require_same_shape
+from .series import full_label, labelled_models
 
 _DATA: Style = {"color": "black", "linestyle": "none", "marker": ".", "markersize": 2.5}
 _LESSER: Style = {"linewidth": 0.8, "alpha": 0.55}
@@ -100,7 +93,6 @@ def reduction_plot(
     labels, others = labelled_models(reduced, label)
     emphasis = Emphasis(weight, output_weight, plant, sign, loop, band)
     request = request_for(sys, emphasis, tuple(others))
-    require_same_shape(others, request.system)
     clock = Clock(request.dt)
     grid = clock.grid(omega)
     with numerics(request.dense_order):
@@ -140,9 +132,9 @@ def _curves(
     request: Request | DataRequest, others: list[System], grid: Array | None
 ) -> ReductionCurves:
     if isinstance(request, DataRequest):
-        data, plain = request.system, Weighting(request.system.shape, request.discrete)
+        data = request.system
         omega = data.angles(request.period) if request.discrete else data.omega
-        models = [dense_form(other, plain).model for other in others]
+        models = [dense_model(other, request.discrete) for other in others]
         all_data = Curve(omega, singular_values(data.values))
         return measured_curves(all_data, request.prepare(), models, grid)
     dense, norm, *_ = request.prepare()

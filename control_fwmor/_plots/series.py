@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Number
 from typing import Any, TypeAlias
 
-from .._adapters.models.accepted import Argument, Labels, Models
-from .._adapters.models.system import System, as_system, require_shape
+from .._adapters.models.accepted import Labels, Models
+from .._adapters.models.system import System, as_system
 from .._adapters.reports import ReductionInfo
 
 Reports: TypeAlias = ReductionInfo | Sequence[ReductionInfo]
@@ -38,11 +38,6 @@ def labelled_models(
     if len(set(orders)) < len(orders):
         orders = [f"{order} ({k})" for k, order in enumerate(orders, 1)]
     return chosen_labels(label, keys or orders), systems
-
-
-def require_same_shape(systems: Sequence[System], full: Argument) -> None:
-    for system in systems:
-        require_shape(system, full.shape, f"to approximate `{full.role}`")
 
 
 def full_label(system: System) -> str:

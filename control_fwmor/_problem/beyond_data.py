@@ -64,7 +64,7 @@ class TameBeyondData(Solver):
 
     def _tamed(self, wild: Outcome, order: int) -> Outcome:
         data, omega = self._data, np.zeros(0)
-        gains, error = gain_outside(data, wild.model), self._error(wild.model)
+        gains, error = gain_outside(data, wild.model), data.relative_misfit(wild.model, self._p)
         if max(gains) <= MOST_GAIN or error <= EXACT:
             return wild
         best = wild
@@ -72,7 +72,7 @@ class TameBeyondData(Solver):
             omega = np.union1d(omega, self._points_on_wild_sides(gains))
             priced = data.with_zeros_at(omega, price * error / MOST_GAIN, self._p)
             fit = self._refit(priced, order)
-            if self._error(fit.model) > _MOST_LOSS * error:
+            if data.relative_misfit(fit.model, self._p) > _MOST_LOSS * error:
                 break
             if max(gains := gain_outside(data, fit.model)) <= MOST_GAIN:
                 best = replace(fit, error=None) if fit.converged or best is wild else best
@@ -83,8 +83,3 @@ class TameBeyondData(Solver):
     def _points_on_wild_sides(self, gains: tuple[float, float]) -> Array:
         sides = np.array([self._data.omega[0] / _OUTWARDS, self._data.omega[-1] * _OUTWARDS])
         return sides[np.greater(gains, MOST_GAIN)].ravel()
-
-    def _error(self, model: Realization) -> float:
-        data = self._data
-        missed = response(schur_form(model), 1j * data.omega) - data.values
-        return data.norm(missed, self._p) / (data.reference(self._p) or 1.0)

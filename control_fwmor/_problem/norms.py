@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg as la
 
 from .._linalg.dense.schur import eigenvalues, response, rough_peaks, schur_form, separate
 from .._linalg.dense.timescales import EARLIER_ROUNDING
@@ -80,15 +81,7 @@ def norm(model: Split, weighting: Weighting, p: float, beyond_axis: bool = False
         return np.inf
     points, weights = exact_rule(poles)
     values = evaluate(points) - Wo.D @ G.D @ Wi.D
-    return _length(values * np.sqrt(weights)[:, None, None])
-
-
-def reference_norm(stable: Realization, weighting: Weighting, p: float) -> float:
-    """Return what relative errors divide by: `D` is left out where it has no finite norm."""
-    if p == 2 and not vanishes_at_infinity(stable, *weighting.h2_pair):
-        stable = stable.strictly_proper()
-    nothing = static_gain(np.zeros(stable.shape))
-    return norm(Split(nothing, stable, weighting.discrete), weighting, p)
+    return root_sum_of_squares(values, weights)
 
 
 def relative(error: float, reference: float) -> float:
@@ -97,9 +90,9 @@ def relative(error: float, reference: float) -> float:
     return float(error / reference)
 
 
-def _length(values: Array) -> float:
-    largest = np.abs(values).max(initial=0.0)
-    return float(largest * np.linalg.norm(values / largest)) if largest else 0.0
+def root_sum_of_squares(values: Array, weights: Array) -> float:
+    """Sum a stack of matrices with quadrature weights; BLAS lets no square overflow."""
+    return float(la.norm((values * np.sqrt(weights)[:, None, None]).ravel(), check_finite=False))
 
 
 def vanishes_at_infinity(G: Realization, Wi: Realization, Wo: Realization) -> bool:

@@ -51,12 +51,12 @@ class Scaled:
         poles = eigenvalues(stable.A)
         self._rate = float(np.exp(np.log(np.abs(poles)).mean())) if len(poles) else 1.0
         # Where a side has no matrix weight, the units of its channels are part of the problem.
-        self._outputs, self._inputs = channel_gains(
+        gains = channel_gains(
             rough_peaks(stable.strictly_proper(), most=400),
             weighting.has_matrix_output,
             weighting.has_matrix_input,
         )
-        self._units = Units(self._rate, self._outputs, self._inputs)
+        self._units = Units(self._rate, *gains)
         (Wi, input_gain), (Wo, output_gain) = self._weights(*weighting.h2_pair)
         self.error_unit = input_gain * output_gain * np.sqrt(self._rate)
 
@@ -107,14 +107,13 @@ class Scaled:
     def plain_modes(self, shifts: Array, B: Array, C: Array) -> Modes:
         """Map interpolation data, one row for each real shift or pair."""
         shifts = disc_to_plane(shifts) if self._discrete else shifts
-        return Modes(mirrored(shifts / self._rate), B / self._inputs, C / self._outputs)
+        rate, outputs, inputs = self._units
+        return Modes(mirrored(shifts / rate), B / inputs, C / outputs)
 
     def _weights(self, Wi: Realization, Wo: Realization) -> list[tuple[Realization, float]]:
         """Return each weight with a peak of one, and the gain taken out of it."""
-        weights = (
-            Wi.with_channel_gains(self._inputs, 1.0),
-            Wo.with_channel_gains(1.0, self._outputs),
-        )
+        _, outputs, inputs = self._units
+        weights = Wi.with_channel_gains(inputs, 1.0), Wo.with_channel_gains(1.0, outputs)
         peaks = [float(rough_peaks(weight).max()) for weight in weights]
         return [
             (weight._replace(C=weight.C / peak, D=weight.D / peak).sped_up(1 / self._rate), peak)

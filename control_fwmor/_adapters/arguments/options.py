@@ -13,12 +13,12 @@ from ..._linalg.panels import WHOLE_AXIS, Band
 from ..._linalg.realization import Array
 from ..._methods.modes import Modes
 from ..._methods.starts import NAMES
+from ..._problem.measures.weighted_norm import to_image
+from ..models.measured import AT_NYQUIST
 from ..models.system import System, as_system
 
 # Shifts that were computed are real, or conjugate, to these shares of their size.
 _REAL_SHIFT, _CONJUGATE_SHIFTS = 1e-12, 1e-8
-# An edge this close to the Nyquist frequency, as a share of it, is meant to be that.
-_AT_NYQUIST = 1e-12
 
 
 def choice(value: Any, argument: str, options: tuple[str, ...]) -> str:
@@ -116,8 +116,9 @@ def checked_band(band: Any, period: float | None) -> Band:
             f"`band` starts at {low:g}, but a discrete response ends at the Nyquist frequency, "
             f"{nyquist:.4g}. Give lower frequencies."
         )
-    is_open = high >= nyquist * (1 - _AT_NYQUIST)
-    return float(np.tan(low * period / 2)), np.inf if is_open else float(np.tan(high * period / 2))
+    is_open = high >= nyquist * (1 - AT_NYQUIST)
+    low, high = to_image(np.minimum([low, high], nyquist) * period, discrete=True).tolist()
+    return low, np.inf if is_open else high
 
 
 def checked_alpha(alpha: Any, discrete: bool) -> float | None:

@@ -21,7 +21,7 @@ from ..._problem.signoff.family import Family
 from ..models.accepted import Timebase
 from ..models.dense_form import loop_member, without_hidden_poles
 from ..models.measured import Measured, as_measured
-from ..models.system import Argument, System, as_system, common_dt, require_shape
+from ..models.system import SAME_TIMING, Argument, System, as_system, common_dt, require_shape
 from .options import feedback_sign, positive_number, whole_number
 
 # Data with a gap of more than this ratio between most neighbours say nothing about a winding.
@@ -55,12 +55,8 @@ def _is_several(plant: Any) -> bool:
     return not plant or not (is_numbers or is_matrices)
 
 
-def is_generalised(plant: Argument, controller: Argument) -> bool:
-    """Refuse a plant whose size fits neither kind."""
-    return _is_generalised(plant, controller.shape, f"`{controller.role}`")
-
-
-def _is_generalised(plant: Argument, shape: tuple[int, int], controller: str) -> bool:
+def is_generalised(plant: Argument, shape: tuple[int, int], controller: str) -> bool:
+    """Refuse a plant whose size fits neither kind, for a controller of this shape and name."""
     (outputs, inputs), (controls, measurements) = plant.shape, shape
     if outputs > measurements and inputs > controls:
         return True
@@ -161,9 +157,9 @@ class Plants:
 
     def _checked_kind(self, shape: tuple[int, int], controller: str) -> bool:
         first = self.systems[0]
-        generalised = _is_generalised(first, shape, controller)
+        generalised = is_generalised(first, shape, controller)
         for P in self.systems[1:]:
-            if _is_generalised(P, shape, controller) != generalised:
+            if is_generalised(P, shape, controller) != generalised:
                 kinds = ("an ordinary", "a generalised")[:: 1 if generalised else -1]
                 raise control.ControlDimension(
                     f"`{P.role}` is {kinds[0]} plant and `{first.role}` is {kinds[1]} one. Give "
@@ -211,7 +207,7 @@ class Plants:
                     "the full controller its period."
                 )
         for G in models:
-            if G.dt and G.dt is not True and not np.isclose(G.dt, dt, rtol=1e-7, atol=0):
+            if G.dt and G.dt is not True and not np.isclose(G.dt, dt, rtol=SAME_TIMING, atol=0):
                 raise ValueError(
                     f"`dt` is {dt:g}, but `{G.role}` is discrete already, with dt={G.dt:g}. Leave "
                     "`dt` out, or give the continuous plant and controller."

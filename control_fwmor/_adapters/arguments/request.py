@@ -17,15 +17,13 @@ from ..._problem.objectives.posed import LOOP_OBJECTIVES, Posed
 from ..._problem.poles.audit import Audits
 from ..._problem.weighting import Weighting
 from ..models.accepted import Argument, Band, Model, Weight
-from ..models.dense_form import dense_form
+from ..models.dense_form import dense_form, dense_model
 from ..models.measured import Measured, as_measured
-from ..models.system import System, as_system, common_dt, require_shape
+from ..models.system import SAME_TIMING, System, as_system, common_dt, require_shape
 from .options import checked_band, choice, feedback_sign
 from .plants import closed_with, is_generalised, single_plant
 
 _Kind = TypeVar("_Kind", bound=Argument)
-# Grids that agree to this share are one; files may hold single precision.
-_SAME_FREQUENCY = 1e-7
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,10 @@ class Emphasis:
 
 
 class _Request(Generic[_Kind]):
-    """A model or its data with the weights on its error, checked against each other."""
+    """A model or its data with the weights on its error, checked against each other.
+
+    `others` are approximations of it.
+    """
 
     def __init__(self, system: _Kind, given: Emphasis, others: tuple[System, ...]) -> None:
         self.system, self.is_relative = system, isinstance(given.weight, str)
@@ -73,6 +74,8 @@ class _Request(Generic[_Kind]):
         self.dt = system.dt if bool(system.dt) == self.discrete else dt
         self.period = float(dt or 1)
         self.band = checked_band(given.band, self.period if self.discrete else None)
+        for other in others:
+            require_shape(other, system.shape, "to approximate `sys`")
         models = [s.matrices for s in systems if isinstance(s, System)]
         self.dense_order = max((M.order for M in models if isinstance(M, Realization)), default=0)
 
@@ -95,7 +98,7 @@ class _Request(Generic[_Kind]):
             )
         points = as_measured(weight, role)
         ours, theirs = points.omega, data.omega
-        if len(ours) != len(theirs) or not np.allclose(ours, theirs, _SAME_FREQUENCY, 0):
+        if len(ours) != len(theirs) or not np.allclose(ours, theirs, SAME_TIMING, 0):
             raise ValueError(
                 f"`{role}` has {len(ours)} frequencies from {ours[0]:.6g} to {ours[-1]:.6g}, which "
                 f"are not the {len(theirs)} of `sys`, from {theirs[0]:.6g} to {theirs[-1]:.6g}. "
@@ -111,11 +114,10 @@ class _Request(Generic[_Kind]):
     def _weight(self, role: str) -> tuple[Realization | None, Audits]:
         if not isinstance(system := self.weights.get(role), System):
             return None, Audits()
-        model = dense_form(system, Weighting(system.shape, self.discrete)).model
-        return checked_weight(model, self.discrete, role)
+        return checked_weight(dense_model(system, self.discrete), self.discrete, role)
 
     def _checked_objective(self, loop: str | None) -> str:
-        generalised = self.plant is not None and is_generalised(self.plant, self.system)
+        generalised = self.plant and is_generalised(self.plant, self.system.shape, "`sys`")
         if loop is None:
             return "norm" if generalised else "stability"
         loop = choice(loop, "loop", LOOP_OBJECTIVES)

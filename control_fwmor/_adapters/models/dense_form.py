@@ -39,6 +39,11 @@ def dense_form(
     return dense
 
 
+def dense_model(system: System, discrete: bool, progress: Progress = no_progress) -> Realization:
+    """Return a model, or a surrogate that is accurate at all frequencies."""
+    return dense_form(system, Weighting(system.shape, discrete), FINE, progress).model
+
+
 def _check_coefficients(system: System, discrete: bool) -> None:
     if system.if_rounded is not None and isinstance(system.matrices, Realization):
         doubt_coefficients(system.matrices, system.if_rounded, discrete, f"`{system.role}`")
@@ -65,7 +70,7 @@ def loop_member(system: System, discrete: bool, progress: Progress = no_progress
     """Return a plant or a controller; hidden modes count only if the caller chose the states."""
     model = system.matrices
     if not isinstance(model, Realization) or model.order > _MOST_STATES_WITH_ALL_POLES:
-        model = dense_form(system, Weighting(system.shape, discrete), FINE, progress).model
+        model = dense_model(system, discrete, progress)
     else:
         _check_coefficients(system, discrete)
     return model if system.states_are_given else without_hidden_poles(model, discrete)

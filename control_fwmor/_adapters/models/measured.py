@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import control
 import numpy as np
 
-from ..._linalg.realization import EPS, Array
+from ..._linalg.realization import Array
 from .accepted import Argument
 from .matrices import checked_dt, real_array, require_channels
 from .system import complete_labels
 
-# A grid that was computed to end at the Nyquist frequency may pass it by this share.
-_ROUNDED_NYQUIST = 1e3 * EPS
+# A grid or a band that was computed to end at the Nyquist frequency may miss it by this share.
+AT_NYQUIST = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +29,7 @@ class Measured(Argument):
 
     def angles(self, period: float) -> Array:
         """Return the frequencies in rad/sample."""
-        if self.omega[-1] * period > np.pi * (1 + _ROUNDED_NYQUIST):
+        if self.omega[-1] * period > np.pi * (1 + AT_NYQUIST):
             raise ValueError(
                 f"`{self.role}` is discrete and has data up to {self.omega[-1]:.4g}, beyond the "
                 f"Nyquist frequency {np.pi / period:.4g}. Drop those points, or check `dt`."

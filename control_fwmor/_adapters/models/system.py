@@ -11,16 +11,12 @@ import scipy.sparse as sp
 from ..._linalg.realization import Array, Realization
 from ..._linalg.sparse.pencil import SparseRealization
 from .accepted import Argument, Timebase
-from .matrices import (
-    checked_dt,
-    realize_gain,
-    realize_matrices,
-)
+from .matrices import checked_dt, realize_gain, realize_matrices
 from .recognise import Gain, Matrices, Polynomials, ZerosPoles, recognised
 from .transfer import realize_polynomials, realize_roots, without_derivatives
 
-# Sampling periods this close are one: 3 * 0.1 is not 0.3, and files may hold single precision.
-_SAME_PERIOD = 1e-7
+# Periods or frequencies this close are one: 3 * 0.1 is not 0.3, and files may be single precision.
+SAME_TIMING = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +114,7 @@ def _compatible(first: Timebase, second: Timebase) -> bool:
     if first is True or second is True:
         return bool(first and second)
     # The absolute tolerance of `control.common_timebase` takes 1e-9 for 2e-9, and for 0.
-    return math.isclose(first, second, rel_tol=_SAME_PERIOD)
+    return math.isclose(first, second, rel_tol=SAME_TIMING)
 
 
 def _timebase(dt: Timebase) -> str:

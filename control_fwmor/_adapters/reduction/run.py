@@ -11,12 +11,11 @@ from ..._problem.large.densify import Dense
 from ..._problem.objectives.on_data import OnData
 from ..._problem.objectives.stable_loop import StableLoop
 from ..._problem.sweep import Objective, sweep
-from ..._problem.weighting import Weighting
 from ..arguments.reduction_options import ReductionOptions
 from ..arguments.request import DataRequest
 from ..feedback import loop_report
 from ..guard import numerics
-from ..models.dense_form import dense_form
+from ..models.dense_form import dense_model
 from ..models.export import like
 from ..models.system import System
 from ..progress import progress_bar
@@ -50,8 +49,7 @@ def run_reduction(options: ReductionOptions, shows_progress: bool, return_info: 
 def _objective(options: ReductionOptions, progress: Progress) -> tuple[Objective, Dense | None]:
     request, init, orders = options.request, options.init, options.orders or []
     p, alpha, limits = options.p, options.alpha, options.limits
-    plain = Weighting(request.system.shape, request.discrete)
-    start = dense_form(init, plain).model if isinstance(init, System) else init
+    start = dense_model(init, request.discrete) if isinstance(init, System) else init
     settings = replace(options.settings, progress=progress, init=start)
     if isinstance(request, DataRequest):
         data = OnData(request.prepare(), p, limits, orders, options.rtol)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg.realization import Realization
-from ..modes import Modes
+from ..modes import Modes, order_of
 from ..starts import dominant_shifts, filled_up, with_directions
 from .fixed_point import FixedPoint, Projection
 
@@ -23,8 +23,7 @@ class Wirka(FixedPoint):
         if not isinstance(init, str) or init != "dominant":
             return super().start(init, order)
         of_weight = dominant_shifts(self.problem.Wi, min(2, order))
-        taken = len(of_weight) + int(np.count_nonzero(of_weight.imag))
-        of_model = dominant_shifts(self.problem.G, order - taken)
+        of_model = dominant_shifts(self.problem.G, order - order_of(of_weight))
         shifts = filled_up(self.problem, np.unique(np.append(of_weight, of_model)), order)
         return with_directions(self.problem, shifts)
 

@@ -15,12 +15,12 @@ from scipy.linalg.lapack import dpotrf
 
 from ..._linalg.dense.schur import triangular_factor
 from ..._linalg.realization import Array, Realization
-from ..modes import Modes, order_of, squared_norms
+from ..modes import Modes, order_of, outer, squared_norms
 from ..objective import Objective
 from ..plain import CONSTRAINT_SLACK
 from ..tameness import PoleRange
 from ..tangents import error_moments, rounding_error
-from .pole_terms import Terms, complex_from, outer, parameters, products, real_products, real_rows
+from .pole_terms import Terms, complex_from, parameters, products, real_products, real_rows
 
 # Shifts and output directions.
 Start = tuple[Array, Array]

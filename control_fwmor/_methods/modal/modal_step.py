@@ -8,19 +8,10 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ..._linalg.realization import Array
-from ..modes import squared_norms
+from ..modes import outer, squared_norms
 from ..tangents import interpolation_gaps, relative_gaps
 from .modal_fit import ModalFit
-from .pole_terms import (
-    Terms,
-    complex_from,
-    kernel,
-    outer,
-    parameters,
-    products,
-    real_products,
-    real_rows,
-)
+from .pole_terms import Terms, complex_from, kernel, parameters, products, real_products, real_rows
 
 # One step changes a decay rate by at most this factor, so it never crosses the axis.
 _STRIDE = 5.0

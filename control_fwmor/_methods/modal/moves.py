@@ -12,9 +12,10 @@ import numpy as np
 
 from ..._linalg.dense.schur import eigenvalues
 from ..._linalg.realization import EPS, TINY, Array
+from ..modes import outer
 from ..objective import Objective
 from .modal_fit import ModalFit, Start, lower_solve
-from .pole_terms import Terms, outer, products, real_products, real_rows
+from .pole_terms import Terms, products, real_products, real_rows
 
 _MOST_MODEL_POLES = 600
 # Relative to `Objective.magnitude`: a direction that the weight sees less is taken as unseen.

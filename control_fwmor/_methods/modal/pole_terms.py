@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.realization import Array
+from ..modes import outer
 from ..objective import Objective
 
 
@@ -38,12 +39,6 @@ class Terms(NamedTuple):
     def leading(self, count: int) -> Terms:
         """Keep the first terms of each mode."""
         return Terms(self.S[:, :count], self.T[:, :count], self.U[:, :count], self.shifts)
-
-
-def outer(left: Array, right: Array) -> Array:
-    """Return the flattened outer products along the last axes."""
-    size = left.shape[-1] * right.shape[-1]
-    return (left[..., :, None] * right[..., None, :]).reshape(*left.shape[:-1], size)
 
 
 def products(rows: Terms, columns: Terms) -> Array:

@@ -9,9 +9,7 @@ import scipy.linalg as la
 
 from ..._linalg.realization import Array, Realization
 from .partition import Partition, lengths
-
-# Among rows and columns of length one, a singular value or a residual below this is rounding.
-_ROUNDING = 1e-12
+from .unobservable import RANK_ROUNDING
 
 
 class Feedthroughs(NamedTuple):
@@ -36,7 +34,7 @@ def finite_h2_feedthroughs(plant: Realization, nmeas: int, ncon: int) -> Feedthr
     generic = np.tensordot(np.cos(1 + np.arange(len(directions))), directions, 1)
     for candidate in (Q, Q + generic / (np.linalg.norm(P.D22) or 1.0)):
         factor = np.eye(ncon) + candidate @ P.D22
-        if np.abs(np.linalg.eigvals(factor)).min() > np.sqrt(_ROUNDING):
+        if np.abs(np.linalg.eigvals(factor)).min() > np.sqrt(RANK_ROUNDING):
             break
     else:
         return None
@@ -52,20 +50,21 @@ def cancelling_gain(P: Partition) -> Array | None:
         return np.zeros(P.D22.T.shape)
     (L, errors, controls), (R, noises, sensors) = _normalised(P.D12), _normalised(P.D21.T)
     target = P.D11 / errors[:, None] / noises
-    left, right = np.linalg.pinv(L, _ROUNDING), np.linalg.pinv(R, _ROUNDING).T
+    left, right = np.linalg.pinv(L, RANK_ROUNDING), np.linalg.pinv(R, RANK_ROUNDING).T
     Q = -left @ target @ right
     is_reached = np.outer(L.any(axis=1), R.any(axis=1))
     residual = np.abs(target + L @ Q @ R.T).max()
-    if np.abs(P.D11[~is_reached]).max(initial=0.0) > _ROUNDING * np.abs(P.D11).max():
+    if np.abs(P.D11[~is_reached]).max(initial=0.0) > RANK_ROUNDING * np.abs(P.D11).max():
         return None
-    return Q / controls[:, None] / sensors if residual <= _ROUNDING * np.abs(Q).sum() else None
+    is_solved = residual <= RANK_ROUNDING * np.abs(Q).sum()
+    return Q / controls[:, None] / sensors if is_solved else None
 
 
 def _normalised(M: Array) -> tuple[Array, Array, Array]:
     """Divide the units out of the columns and then the rows; return both kinds too."""
     columns = lengths(M, 0)
     rows = lengths(M / columns, 1)
-    rows = np.where(rows > _ROUNDING, rows, 1.0)
+    rows = np.where(rows > RANK_ROUNDING, rows, 1.0)
     return M / columns / rows[:, None], rows, columns
 
 
@@ -74,7 +73,7 @@ def _unseen(L: Array, R: Array) -> Array:
     seen = []
     for M in (L, R.T):
         scaled, _, columns = _normalised(M)
-        seen.append(la.orth(scaled.T, _ROUNDING) * columns[:, None])
+        seen.append(la.orth(scaled.T, RANK_ROUNDING) * columns[:, None])
     product = np.kron(*seen)
     basis = np.linalg.qr(product, mode="complete")[0][:, product.shape[1] :]
     return basis.T.reshape(-1, L.shape[1], len(R))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.interconnection import closed_loop
-from ..._linalg.realization import Array, Realization
+from ..._linalg.realization import Array, Realization, channel, static_gain
 
 
 class Partition(NamedTuple):
@@ -75,9 +75,8 @@ def around(K: Realization, D22: Array) -> Realization:
     """Return ``K (I + D22 K)^-1``, which does with `D22` in the plant what `K` does without."""
     if not D22.any():
         return K
-    CD = np.linalg.solve(np.eye(len(K.D)) + K.D @ D22, np.hstack([K.C, K.D]))
-    C, D = np.hsplit(CD, [K.order])
-    return Realization(K.A - K.B @ D22 @ C, K.B - K.B @ D22 @ D, C, D)
+    p, m = D22.shape
+    return channel(closed_loop(static_gain(-D22), K), slice(p, None), slice(m, None))
 
 
 def lengths(M: Array, axis: int) -> Array:

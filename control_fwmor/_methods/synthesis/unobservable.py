@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.realization import EPS, Array
+from ..._linalg.realization import EPS, SCATTER, Array
 from .partition import lengths
 
-# Hautus' matrix, with rows of length one, has lost rank if a singular value is below this.
+# Among rows or columns of length one, a singular value or a residual below this is rounding.
 RANK_ROUNDING = 1e-12
-# Rounding scatters a fourfold eigenvalue by this share of the typical rate.
-_SCATTER = EPS**0.25
 
 
 class Subspace(NamedTuple):
@@ -42,7 +40,7 @@ def unobservable_modes(A: Array, C: Array, decay: float = 0.0) -> Subspace:
     C = C / lengths(C, 1)[:, None]
     for pole in _candidates(A, rate, decay):
         # Rows of one length keep fast states from hiding what the slow ones show.
-        rows = np.maximum(np.linalg.norm(A, axis=1), _SCATTER * rate) + abs(pole)
+        rows = np.maximum(np.linalg.norm(A, axis=1), SCATTER * rate) + abs(pole)
         while rest.shape[1]:
             pencil = (A @ rest - pole * rest) / rows[:, None]
             if V.size:
@@ -63,7 +61,7 @@ def unobservable_modes(A: Array, C: Array, decay: float = 0.0) -> Subspace:
 def _candidates(A: Array, rate: float, decay: float) -> Iterator[complex]:
     """Yield the points to test: on the axis first, and the centres of scattered poles too."""
     poles = np.linalg.eigvals(A)
-    radius = _SCATTER * (rate + np.abs(poles))
+    radius = SCATTER * (rate + np.abs(poles))
     near = np.abs(poles[:, None] - poles) < radius
     points = np.append(poles @ near / near.sum(axis=0), poles)
     points = points[points.imag >= 0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -154,15 +154,11 @@ class LoopResponse(LoopCost):
         return self._unweighted.of(change, p)
 
     def reference(self, p: float) -> float:
-        if p not in self._references:
-            self._references[p] = self._unweighted.reference(
-                self._scaled(self.loop.parts).stable, p
-            )
-        return self._references[p]
+        return self._reference(p)
 
     @cached_property
-    def _references(self) -> dict[float, float]:
-        return {}
+    def _reference(self) -> Callable[[float], float]:
+        return cache(partial(self._unweighted.reference, self._scaled(self.loop.parts).stable))
 
     @cached_property
     def weighting(self) -> Weighting:

@@ -7,8 +7,6 @@ of the stable part of the weighted full model (Adamjan, Arov and Krein).
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 import scipy.linalg as la
 
@@ -28,16 +26,13 @@ def least_peaks(stable: Realization, weighting: Weighting) -> Array | None:
         return np.zeros(0)
     if any(W and W.order > _MOST_WEIGHT_STATES for W in (weighting.input, weighting.output)):
         return None
-    with contextlib.suppress(np.linalg.LinAlgError):
-        return _hankel_values(stable, weighting)
-    return None
-
-
-def _hankel_values(stable: Realization, weighting: Weighting) -> Array:
     Wo = None if weighting.output is None else weighting.output.transposed()
-    B, C = _weighted_inputs(stable, weighting.input), _weighted_inputs(stable.transposed(), Wo)
-    part = Realization(stable.A, B, C[::-1].T, np.zeros((C.shape[1], B.shape[1])))
-    balancing = Balancing(equilibrated(part))
+    try:
+        B, C = _weighted_inputs(stable, weighting.input), _weighted_inputs(stable.transposed(), Wo)
+        part = Realization(stable.A, B, C[::-1].T, np.zeros((C.shape[1], B.shape[1])))
+        balancing = Balancing(equilibrated(part))
+    except np.linalg.LinAlgError:
+        return None
     return balancing.values[: balancing.clear_rank]
 
 

@@ -22,13 +22,11 @@ class LimitedProblem(PlainProblem):
     @classmethod
     def of(cls, problem: PlainProblem, stable: Realization, norm: WeightedNorm) -> LimitedProblem:
         """`problem.G` must be `stable` in other units of time and gain, which no Gramian sees."""
-        values = {
-            field.name: getattr(problem, field.name) for field in fields(problem) if field.init
-        }
+        values = {field.name: getattr(problem, field.name) for field in fields(problem)}
         return cls(**values, stable=stable, norm=norm)
 
     @cached_property
     def balancing(self) -> Balancing:
         points, weights = self.norm.rule(eigenvalues(self.stable.A))
         factors = sampled_factors(self.stable, points, weights, *self.norm.weights_at(points))
-        return Balancing.from_factors(self.G, *factors)
+        return Balancing(self.G, factors)

@@ -7,14 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._linalg.dense.schur import response
+from ..._linalg.dense.schur import response, schur_form
 from ..._linalg.panels import trapezoid_weights
 from ..._linalg.quadrature import largest_gains
 from ..._linalg.realization import EPS, Array, Realization
-from ..norms import relative
+from ..norms import relative, root_sum_of_squares
 from ..poles.split import Split, split
 from .given_weights import GivenWeights
 from .relative import pseudo_inverses
+from .weighted_norm import from_image, to_image
 
 # The Nyquist frequency has its image at infinity, which says nothing about the time scales.
 _FARTHEST_IMAGE = 1e4
@@ -47,7 +48,7 @@ class Measurement:
         self.kind = "relative" if self.is_relative else "weighted"
         self.dc_gain = values[0].real if frequencies[0] == 0 else None
         self.peak = float(largest_gains(values).max())
-        omega = np.tan(frequencies / 2) if self.discrete else frequencies
+        omega = to_image(frequencies, self.discrete)
         Wi, Wo = (
             response(W, 1j * omega) if given is None else _widened(given, len(W.D))
             for W, given in zip(weights.weighting.pair, by_point, strict=True)
@@ -91,7 +92,7 @@ class Measurement:
             return np.concatenate([given, rows])[order]
 
         more.omega, more.values = joined(self.omega, omega), joined(self.values, 0.0)
-        more.frequencies = 2 * np.arctan(more.omega) if self.discrete else more.omega
+        more.frequencies = from_image(more.omega, self.discrete)
         more.Wi, more.Wo = joined(self.Wi, scale * self.Wi[top]), joined(self.Wo, self.Wo[top])
         more.quadrature = joined(self.quadrature, share)
         return more
@@ -102,7 +103,7 @@ class Measurement:
             return np.inf
         if p != 2:
             return float(largest_gains(weighted).max())
-        return float(np.hypot.reduce(np.abs(weighted.T * np.sqrt(self.quadrature)).ravel()))
+        return root_sum_of_squares(weighted, self.quadrature)
 
     def reference(self, p: float) -> float:
         return self.norm(self.values, p)
@@ -111,6 +112,13 @@ class Measurement:
         """Return the error of a model in its own timebase; no pole need be stable."""
         error = self.norm(self.response_of(split(model, self.discrete)) - self.values, p)
         return relative(error, self.reference(p)) if is_relative else error
+
+    def misfit(self, image: Realization) -> Array:
+        """Return the response of a model in continuous time, less the data."""
+        return response(schur_form(image), 1j * self.omega) - self.values
+
+    def relative_misfit(self, image: Realization, p: float) -> float:
+        return relative(self.norm(self.misfit(image), p), self.reference(p))
 
     def response_of(self, model: Split) -> Array:
         own = np.exp(1j * self.frequencies) if self.discrete else 1j * self.omega

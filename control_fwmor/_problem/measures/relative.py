@@ -14,7 +14,7 @@ from ..._linalg.panels import WHOLE_AXIS, Band
 from ..._linalg.realization import EPS, Array, Realization, static_gain, total
 from ..poles.split import Split
 from ..weighting import Weighting
-from .weighted_norm import ON_THE_AXIS, WeightedNorm, continuous_image, is_in
+from .weighted_norm import ON_THE_AXIS, WeightedNorm, continuous_image, from_image, is_in
 
 # A singular value below this share of the terms that sum to it has no digits to divide by.
 _LOST_RANK = 1e4 * EPS
@@ -93,9 +93,8 @@ class RelativeNorm(WeightedNorm):
         is_zero = self._has_lost_rank(omega)
         is_zero[: len(inside)] |= np.abs(inside.real) <= ON_THE_AXIS * np.abs(inside)
         D = self._model.D
-        if np.isinf(high) and np.linalg.matrix_rank(D / np.outer(*channel_gains(abs(D)))) < min(
-            D.shape
-        ):
+        rolls_off = np.linalg.matrix_rank(D / np.outer(*channel_gains(abs(D)))) < min(D.shape)
+        if rolls_off and np.isinf(high):
             raise self._unbounded(np.inf)
         if is_zero.any():
             raise self._unbounded(omega[is_zero].min())
@@ -115,8 +114,7 @@ class RelativeNorm(WeightedNorm):
         return lost
 
     def _unbounded(self, omega: float) -> ValueError:
-        if self.discrete:
-            omega = 2 * np.arctan(omega) * self._frequency_unit
+        omega = float(from_image(np.array(omega), self.discrete)) * self._frequency_unit
         where = "rolls off" if np.isinf(omega) else f"has a zero at {omega:.4g} rad/s"
         return ValueError(
             f"`sys` {where}, so the relative error is unbounded there. Give a `band=(low, high)` "

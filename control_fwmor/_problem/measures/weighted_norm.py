@@ -26,7 +26,7 @@ from ..._linalg.realization import (
 )
 from ..._linalg.transfer.butterworth import bandpass_sections, highpass_sections, lowpass_sections
 from ..._linalg.transfer.sections import cascade
-from ..norms import norm, reference_norm, vanishes_at_infinity
+from ..norms import norm, root_sum_of_squares, vanishes_at_infinity
 from ..poles.audit import Audits
 from ..poles.split import Split, split
 from ..weighting import Weighting
@@ -120,13 +120,11 @@ class WeightedNorm:
             singular = seen_from(self.band, np.concatenate([poles, self.poles, edges]))
             return peak_gain(lambda s: weighted(1j * np.clip(s.imag, low, high)), singular)
         points, weights = self.rule(poles)
-        roots = np.sqrt(weights * circle_measure(points.imag, self.discrete))
-        return float(np.hypot.reduce(np.abs(weighted(points) * roots[:, None, None]).ravel()))
+        weights = weights * circle_measure(points.imag, self.discrete)
+        return root_sum_of_squares(weighted(points), weights)
 
     def reference(self, stable: Realization, p: float) -> float:
         """Return what relative errors divide by: `D` is left out where it has no finite norm."""
-        if self.is_rational:
-            return reference_norm(stable, self.weighting, p)
         if p == 2 and not self._has_h2_norm(stable):
             stable = stable.strictly_proper()
         return self.of(Split(static_gain(np.zeros(stable.shape)), stable, self.discrete), p)
@@ -159,6 +157,16 @@ def continuous_image(model: Split) -> Realization | None:
     if np.abs(model.kept_poles + 1).min(initial=1.0) < ON_THE_AXIS:
         return None
     return schur_form(to_continuous(model.kept))
+
+
+def to_image(omega: Array, discrete: bool) -> Array:
+    """Return the frequencies of the continuous image; those of a discrete model are angles."""
+    return np.tan(omega / 2) if discrete else omega
+
+
+def from_image(omega: Array, discrete: bool) -> Array:
+    """Undo `to_image`."""
+    return 2 * np.arctan(omega) if discrete else omega
 
 
 def is_in(band: Band, poles: Array) -> Array:

@@ -33,7 +33,7 @@ from ..._methods.tameness import tidied
 from ..._methods.vector_fitting import vector_fit
 from ..beyond_data import MOST_GAIN, TameBeyondData, gain_outside
 from ..measures.measurement import Measurement
-from ..norms import NORM_NAMES, relative
+from ..norms import NORM_NAMES
 from ..poles.split import format_poles, split
 from ..sweep import EXACT, ROUNDING, Form, Measure, Objective, require_start_order
 from .h2_fit import H2Fit
@@ -61,7 +61,7 @@ class OnData:
         rtol: float | None,
     ) -> None:
         self.data, self.p, self._limits = data, p, limits
-        self._error = once_per_model(self._measured)
+        self._error = once_per_model(data.relative_misfit)
         name = f"{data.kind} {NORM_NAMES[p]} error on the data"
         self._measure = Measure(name, p, self._error, lambda: data.reference(p))
         self._constraints = self._limited()
@@ -144,10 +144,6 @@ class OnData:
         )
         return [message] * bool(unseen)
 
-    def _measured(self, model: Realization, p: float) -> float:
-        values = response(schur_form(model), 1j * self.data.omega)
-        return relative(self.data.norm(values - self.data.values, p), self.data.reference(p))
-
     def _limited(self) -> Constraints:
         data, D = self.data, np.zeros(self.data.values.shape[1:])
         free, matches = np.eye(D.size), []
@@ -225,10 +221,7 @@ class OnData:
         for count in (2 << k for k in range(_MOST_POLES.bit_length() - 1)):
             if self._error(self._fit(count), self.p) <= rtol / 2 and count < len(data.omega) / 2:
                 return count
-            missed = (
-                response(schur_form(self._vector_fit(count, slice(0, None, 2))), 1j * data.omega)
-                - data.values
-            )
+            missed = data.misfit(self._vector_fit(count, slice(0, None, 2)))
             missed[::2] = 0
             if (error := data.norm(missed, 2)) < _NOISE_REACHED * least:
                 best, least = count, error
@@ -251,7 +244,7 @@ class OnData:
         # Each pole is there for every channel, and most of those states are not needed.
         data = self.data
         factors = sampled_factors(model, 1j * data.omega, data.quadrature, data.Wi, data.Wo)
-        balancing = Balancing.from_factors(model, *factors)
+        balancing = Balancing(model, factors)
         smaller = (schur_form(balancing.reduce(r)) for r in range(fewest, balancing.rank + 1))
         is_stable = (m for m in smaller if np.all(eigenvalues(m.A).real < 0))
         return next(filter(self._is_exact, is_stable), model)

@@ -33,11 +33,11 @@ class Costs:
         """Return the cost on one plant; without `structured`, the blocks are ignored."""
         return self._peak(index, p, structured).height
 
-    def worst(self, p: float, structured: bool = True) -> tuple[float, int]:
+    def worst(self, p: float) -> tuple[float, int]:
         """Return the highest cost, and the index of its plant."""
-        return highest([self._peak(k, p, structured) for k in range(len(self._loops))])
+        return highest([self._peak(k, p) for k in range(len(self._loops))])
 
-    def _peak(self, index: int, p: float, structured: bool) -> Peak:
+    def _peak(self, index: int, p: float, structured: bool = True) -> Peak:
         blocks = self._family.blocks if structured and p != 2 else None
         key = index, p, blocks is not None
         if key not in self._peaks:
