@@ -37,6 +37,8 @@ HARD_CONNECTIONS = {
     "hidden integrators take from a slow stable pole": 1209288,
     "the rounding of two hidden integrators swamps a third": 1501959,
     "a loop moves one of two integrators by less than rounding": 1503824,
+    "a faint unstable mode cancels nearly, towards both input and output": 1505981,
+    "a faint rigid mode beside one that cancels": 1509361,
 }
 # Each once gave one kept pole too many or too few, in silence.
 COUNTS_NEAR_ROUNDING = [601427, 604542, 502114, 503258, 504638, 500204, 500707, 301248, 401364]

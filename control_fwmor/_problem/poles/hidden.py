@@ -192,7 +192,8 @@ def _surviving(plain: Realization, cluster: _Cluster, shaking: Shaking, sure: fl
     if shaking.possible is not shaking.likely:
         possible = Projected(shaking.possible, centre, radius, count)
     A, B, C = likely.minimal(HIDDEN_ROUNDINGS)
-    orders = len(A), len(likely.minimal(SURELY_ZERO)[0]), len(possible.minimal(sure)[0])
+    generous, strict = likely.minimal(SURELY_ZERO, zeros=SURELY_ZERO), possible.minimal(sure)
+    orders = len(A), len(generous[0]), len(strict[0])
     least, most = (max(plain.order, multiplicity * end(orders)) for end in (min, max))
     _doubt_count(centre, shaking.origin, least, most)
     if multiplicity * len(A) <= plain.order:

@@ -39,13 +39,18 @@ class Projected:
         A = A - (centre if centre.imag else centre.real) * np.eye(A.shape[1])
         # On wider circles more is left of the other poles, so the copies disagree on that.
         P = np.array([_projector(M, radius / (2.3 - k / 10)) for k, M in enumerate(A)])
-        self._A, self._B, self._C, self._P, self._count = A, P @ B, C, P, count
+        # Where the first product cancels, its rounding lies outside the range of the projector.
+        self._A, self._B, self._C, self._P, self._count = A, P @ (P @ B), C, P, count
 
-    def minimal(self, roundings: float) -> tuple[Array, Array, Array]:
-        """Return ``A - centre``, `B` and `C` of the modes that so many roundings cannot hide."""
-        A, B, C = _reachable(self._A, self._B, self._C, self._P, self._count, roundings)
+    def minimal(self, roundings: float, zeros: float = 0.0) -> tuple[Array, Array, Array]:
+        """Return ``A - centre``, `B` and `C` of the modes that so many roundings cannot hide.
+
+        Entries of the basis that `zeros` roundings can cancel are taken as zero. That uncovers a
+        faint mode beside an exact cancellation, but can make one up where the errors are related.
+        """
+        A, B, C = _reachable(self._A, self._B, self._C, self._P, self._count, roundings, zeros)
         A, B, C = (M.swapaxes(1, 2) for M in (A, B, C))
-        A, C, B = _reachable(A, C, B, np.eye(A.shape[1]), self._count, roundings)
+        A, C, B = _reachable(A, C, B, np.eye(A.shape[1]), self._count, roundings, zeros)
         return A[0].T, B[0].T, C[0].T
 
 
@@ -60,7 +65,7 @@ def _projector(A: Array, radius: float) -> Array:
 
 
 def _reachable(
-    A: Array, B: Array, C: Array, P: Array, most: int, roundings: float
+    A: Array, B: Array, C: Array, P: Array, most: int, roundings: float, zeros: float
 ) -> tuple[Array, Array, Array]:
     """Restrict to the Krylov space of `B` within the range of `P`, by Gauss-Jordan elimination."""
     basis, candidates = B[:, :, :0], B
@@ -72,9 +77,9 @@ def _reachable(
             break
         sizes = np.where(_PIVOT_THRESHOLD * certainty >= best, np.abs(candidates[0]), 0.0)
         state, column = np.unravel_index(sizes.argmax(), sizes.shape)
-        vector = candidates[:, :, [column]]
+        vector = _with_zeros(candidates[:, :, [column]], zeros)
         vector = vector / vector[:, [state]]
-        basis = np.dstack([basis - vector * basis[:, [state]], vector])
+        basis = _with_zeros(np.dstack([basis - vector * basis[:, [state]], vector]), zeros)
         states.append(int(state))
         candidates = np.dstack([np.delete(candidates, column, axis=2), P @ (A @ vector)])
         candidates -= basis @ candidates[:, states]
@@ -85,3 +90,7 @@ def _reachable(
 def _roundings_to_cancel(copies: Array) -> Array:
     size, spread = np.abs(copies[0]), np.abs(copies - copies[0]).max(axis=0)
     return np.nan_to_num(SHAKE * size / (spread + SHAKE * EPS * size))
+
+
+def _with_zeros(copies: Array, roundings: float) -> Array:
+    return np.where(_roundings_to_cancel(copies) < roundings, 0.0, copies)
