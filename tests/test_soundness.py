@@ -39,6 +39,7 @@ HARD_CONNECTIONS = {
     "a loop moves one of two integrators by less than rounding": 1503824,
     "a faint unstable mode cancels nearly, towards both input and output": 1505981,
     "a faint rigid mode beside one that cancels": 1509361,
+    "dropping a hidden mode changes the kept part only where it is small": 1503572,
 }
 # Each once gave one kept pole too many or too few, in silence.
 COUNTS_NEAR_ROUNDING = [601427, 604542, 502114, 503258, 504638, 500204, 500707, 301248, 401364]

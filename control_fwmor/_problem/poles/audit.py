@@ -102,18 +102,14 @@ class Audit:
             return
         before, after = self._values - self._stable_values, response(kept, self._points)
         whole, sizes = after + self._stable_values, np.abs(after) + np.abs(self._stable_values)
-        is_smaller = kept.order < self.kept.order
         # What rounding may hide is still missed if it is a good part of the norm.
-        share = self._unexcused(whole, sizes, _REPAIRED) if is_smaller else 0.0
+        share = self._unexcused(whole, sizes, _REPAIRED) if kept.order < self.kept.order else 0.0
         if kept.order:
             # The ones on a discrete model's diagonal excuse nothing: they were taken off exactly.
             given = probe(self.form, self._points) if self._discrete else self._given
             # A change towards the response of the entries is no loss.
             changes = np.abs([after - before, whole - given.values])
             change = _shrunk(changes.min(axis=0), HIDDEN_ROUNDINGS * given.noise)
-            if is_smaller:
-                # What the split has made up in a hidden mode, it has taken from the stable part.
-                doubt_if_large(self._relative(change, self._sizes))
             share = max(share, *(change.max(axis=(1, 2)) / sizes.max(axis=(1, 2)))[self._inner])
         if share > _REPAIRED:
             doubt(
