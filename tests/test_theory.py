@@ -10,9 +10,13 @@ import control_fwmor as fw
 from control_fwmor._adapters.arguments.request import Emphasis, Request
 from control_fwmor._methods.modal.modal_fit import ModalFit
 from control_fwmor._methods.modal.modal_step import ModalStep
-from control_fwmor._methods.modal.output_normal import SampledFit, SampledStep, output_normal
+from control_fwmor._methods.modal.output_normal import (
+    OutputNormalFit,
+    OutputNormalStep,
+    output_normal,
+)
 from control_fwmor._methods.modes import modes_of
-from control_fwmor._methods.objective import Objective
+from control_fwmor._methods.objective import H2Objective
 from control_fwmor._methods.tameness import PoleRange
 from control_fwmor._problem.objectives.limits import ModelLimits
 from control_fwmor._problem.objectives.stable_part import StablePart
@@ -137,13 +141,13 @@ def test_derivatives_against_finite_differences(problem, match_dc, two_sided, ri
     weights = Emphasis(W, ref.random_model(9, 2, 2, 2) if two_sided else None)
     dense, norm, *_ = Request(G, weights).prepare()
     plain = StablePart(dense.model, norm, limits=ModelLimits(match_dc=match_dc)).problem
-    objective, start = Objective(plain), plain.balanced(5)
+    objective, start = H2Objective(plain), plain.balanced(5)
     if form == "modal":
         local = ModalStep(
             ModalFit(objective, PoleRange.of(plain.poles), *modes_of(start)[::2], ridge)
         )
     else:
-        local = SampledStep(SampledFit(objective, *output_normal(start), ridge))
+        local = OutputNormalStep(OutputNormalFit(objective, *output_normal(start), ridge))
 
     def half_cost(step):
         fit = local.take(step, ridge)

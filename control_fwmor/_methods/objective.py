@@ -28,7 +28,7 @@ _MOST_ENTRIES = 6e7
 _UNSEEN_ENERGY, _NOMINAL_ENERGY = 500 * EPS, 1e-10
 
 
-class Objective:
+class H2Objective:
     """`Psi` and `F` of a problem, expanded once so that any shift costs O(order).
 
     Attributes
@@ -131,7 +131,7 @@ class Objective:
         self.feedthrough_overlaps = self.feedthroughs @ overlap
 
 
-class _MeasuredObjective(Objective):
+class _MeasuredObjective(H2Objective):
     """On data the stable part of `f` is ``sum(weights f(z) / (s - z))``, over both half axes."""
 
     def basis(self, shifts: Array) -> CauchyValues:
@@ -145,8 +145,8 @@ class _MeasuredObjective(Objective):
         return np.zeros_like(super()._density_at_infinity())
 
 
-def objective_of(problem: PlainProblem) -> Objective:
-    return (_MeasuredObjective if isinstance(problem, MeasuredProblem) else Objective)(problem)
+def objective_of(problem: PlainProblem) -> H2Objective:
+    return (_MeasuredObjective if isinstance(problem, MeasuredProblem) else H2Objective)(problem)
 
 
 def _without_cancelled_poles(problem: PlainProblem, coefficients: Array) -> Array:

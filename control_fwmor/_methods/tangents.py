@@ -1,41 +1,26 @@
-"""The error of a model in poles and residues, and the interpolation conditions, in closed form."""
+"""F[G - Gr] of a model in poles and residues, and the interpolation conditions, in closed form."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._linalg.realization import EPS, TINY, Array
-from .modes import Modes, squared_norms
-from .objective import Objective
+from .modes import Modes
+from .objective import H2Objective
 
 # The rounding error of the closed forms, relative to the size of their terms.
 _ROUNDING = 9 * EPS
-# A closed-form cost this many times its rounding error needs no quadrature.
-_CLEAR_OF_ROUNDING = 1e6
 
 
-def rounding_error(objective: Objective, decay: Array, peaks: Array, D: Array) -> float:
+def rounding_error(objective: H2Objective, decay: Array, peaks: Array, D: Array) -> float:
     """Estimate the rounding error of a closed-form cost, from its terms' squared peak gains."""
     terms = (peaks * decay) @ objective.magnitude(decay)
     feedthrough = (D @ D) * objective.feedthrough_energies.max(initial=0.0)
     return float(_ROUNDING * (objective.energy + terms + feedthrough))
 
 
-def closed_form_error(objective: Objective, modes: Modes, D: Array) -> float | None:
-    """Return the error of a stable model whose `D` is allowed, unless rounding blurs it."""
-    shifts, R = modes.shifts, modes.residues()
-    psi, F = objective.evaluate(objective.basis(shifts).values)
-    (moments,) = error_moments(objective, modes, D, psi, shifts, [psi], [F])
-    amounts = objective.feedthroughs @ D
-    of_modes = objective.feedthroughs @ objective.times(R, psi.swapaxes(1, 2)).sum(axis=0).real
-    overlaps = 2 * objective.feedthrough_overlaps - objective.feedthrough_energies * amounts
-    cost = objective.energy - np.sum(R * (F + moments)).real - amounts @ (overlaps - of_modes)
-    noise = rounding_error(objective, shifts.real, squared_norms(R) / shifts.real**2, D)
-    return float(np.sqrt(cost)) if cost > _CLEAR_OF_ROUNDING * noise else None
-
-
 def error_moments(
-    objective: Objective,
+    objective: H2Objective,
     modes: Modes,
     D: Array,
     psi_at_modes: Array,

@@ -13,7 +13,7 @@ from .modes import Modes, mirrored
 
 _RELOCATIONS = 12
 # The damping of the first poles: light, so that each sees its own stretch of the data.
-_FIRST_DAMPING = 0.02
+_FIRST_DAMPING_RATIO = 0.02
 # Channels beyond this many are mixed into as many, which hold the same poles.
 _MOST_CHANNELS = 9
 # Poles that have moved by less than this share have settled.
@@ -53,7 +53,7 @@ def _first_poles(omega: Array, count: int) -> Modes:
     places = (np.arange(count // 2) + 0.5) / max(count // 2, 1)
     logarithms = np.log(omega)
     centres = np.quantile(logarithms, places) + logarithms[0] + places * np.ptp(logarithms)
-    pairs = np.exp(centres / 2) * (_FIRST_DAMPING + 1j)
+    pairs = np.exp(centres / 2) * (_FIRST_DAMPING_RATIO + 1j)
     return _unit_modes(np.append(pairs, [np.exp(logarithms.mean())] * (count % 2)))
 
 

@@ -233,7 +233,7 @@ def _within(curve: Curve, grid: Array, period: float) -> tuple[Array, Array]:
 def _frequencies(family: Family, designs: Sequence[_Design]) -> Array:
     """Span what shows: a stiff controller has poles many decades beyond that."""
     loops = [loop for design in designs for loop in design.stable_loops]
-    shown = np.concatenate([_telling_frequencies(family, loop) for loop in loops])
+    shown = np.concatenate([_notable_frequencies(family, loop) for loop in loops])
     top = nyquist_frequency(family.given_period)
     shown = shown if len(shown) else np.array([0.01, 10.0]) / (family.period or 1.0)
     high = min(shown.max(), top)
@@ -245,7 +245,7 @@ def _frequencies(family: Family, designs: Sequence[_Design]) -> Array:
     return np.union1d(log_sweep(low, high), shown)
 
 
-def _telling_frequencies(family: Family, loop: ClosedLoop) -> Array:
+def _notable_frequencies(family: Family, loop: ClosedLoop) -> Array:
     """Return the ends of the data or of the bends of `S`, and where an effort peaks above them."""
     omega, function = loop.signals.omega, loop.sensitivity.function
     if function is None:

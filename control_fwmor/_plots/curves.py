@@ -20,7 +20,7 @@ from .._problem.norms import difference
 from .._problem.poles.split import Split, split
 
 # A pole on the axis is drawn as high as one with this damping.
-_LEAST_DAMPING = 2e-3
+_LEAST_DAMPING_RATIO = 2e-3
 # Below this share of its peak, a surrogate does not follow its model, unless the weights look
 # there: where the weighted model has the second share of its own peak.
 _SURROGATE_FLOOR, _LOOKED_AT = 1e-7, 1e-3
@@ -155,7 +155,7 @@ def frequency_grid(models: Sequence[Split], more_poles: Array | None = None) -> 
         is_stable = more_poles.real < -ON_THE_AXIS * np.abs(more_poles)
         stable = np.append(stable, more_poles[is_stable])
         kept = np.append(kept, more_poles[~is_stable])
-    decay = np.maximum(np.abs(kept.real), _LEAST_DAMPING * np.abs(kept))
+    decay = np.maximum(np.abs(kept.real), _LEAST_DAMPING_RATIO * np.abs(kept))
     poles = np.append(stable, -decay + 1j * kept.imag)
     to_omega = partial(from_image, discrete=discrete)
     corners = to_omega(np.abs(poles) if len(poles) else np.ones(1))
@@ -170,7 +170,7 @@ def frequency_grid(models: Sequence[Split], more_poles: Array | None = None) -> 
     for start, stop in zip(to_omega(centres - widths), to_omega(centres + widths), strict=True):
         omega = np.union1d(omega[(omega < start) | (omega > stop)], [start, min(stop, high)])
     if discrete and any(np.any(np.abs(model.kept_poles + 1) < SCATTER) for model in models):
-        return omega[omega < np.pi * (1 - _LEAST_DAMPING)]
+        return omega[omega < np.pi * (1 - _LEAST_DAMPING_RATIO)]
     return omega
 
 

@@ -17,7 +17,7 @@ _STEP_SAMPLES, _MOST_STEP_SAMPLES = 1000, 20_000
 # A response has settled once it stays within this share of its swing.
 _SETTLED = 0.01
 # An oscillation that decays this many times over the span is gone within the first pixels.
-_FLEETING = 100
+_FAST_DECAY = 100
 
 
 def step_span(full: Sequence[ClosedLoop], others: Sequence[ClosedLoop]) -> float:
@@ -36,7 +36,7 @@ def step_curves(closed: ClosedLoop, span: float) -> tuple[Array, Array]:
     """Return times that resolve the lasting oscillations, and the step response."""
     assert closed.loop is not None
     rates, unit = continuous_poles(closed.poles, closed.period), closed.period or 1.0
-    lasting = np.abs(rates.imag[np.abs(rates.real) * span < _FLEETING]).max(initial=0.0)
+    lasting = np.abs(rates.imag[np.abs(rates.real) * span < _FAST_DECAY]).max(initial=0.0)
     count = int(np.clip(3 * lasting * span, _STEP_SAMPLES, _MOST_STEP_SAMPLES))
     times = _spaced(span / unit, count, closed.loop.discrete)
     return times * unit, _step_response(closed.loop, times)

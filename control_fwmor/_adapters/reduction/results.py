@@ -27,7 +27,7 @@ Reduced: TypeAlias = (
 )
 
 # A surrogate's error matters from this share of the result's, unless it is only rounding.
-_TELLING_SHARE = 0.3
+_NOTABLE_SHARE = 0.3
 
 
 def delivered(
@@ -151,7 +151,7 @@ class ReportWriter:
     def _surrogate_shortfalls(self, index: int, order: int) -> list[str]:
         doubt = self.dense and self.dense.surrogate_error or 0.0
         # A larger one is among the doubts already.
-        if ROUNDING < doubt <= ACCEPTABLE and doubt > _TELLING_SHARE * abs(self._error(index)):
+        if ROUNDING < doubt <= ACCEPTABLE and doubt > _NOTABLE_SHARE * abs(self._error(index)):
             return [
                 f"the error at order {order} is measured against a surrogate of the sparse "
                 f"model, and may be up to {doubt:.1e} higher"

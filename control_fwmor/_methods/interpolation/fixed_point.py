@@ -10,18 +10,20 @@ from scipy.optimize import linear_sum_assignment
 
 from ..._linalg.dense.schur import solve_sylvester
 from ..._linalg.realization import TINY, Array, Realization, gain_at
-from ..modes import Modes, mirrored, modes_of
-from ..objective import Objective
+from ..modes import Modes, mirrored, modes_of, squared_norms
+from ..objective import H2Objective
 from ..protocol import Method, Outcome
 from ..starts import describe, starting_modes
 from ..tameness import tidied
-from ..tangents import closed_form_error, error_moments, relative_gaps
+from ..tangents import error_moments, relative_gaps, rounding_error
 
 _TOL, _MAXITER = 1e-6, 100
 # The share of its error by which an iterate is favoured over the one before it: only rounding.
 _TIE_BREAK = 1e-11
 # An iteration whose change has not halved in this many steps has stopped contracting.
 _HALVING_STEPS = 10
+# A closed-form cost this many times its rounding error needs no quadrature.
+_CLEAR_OF_ROUNDING = 1e6
 
 Projection = Callable[[Modes], Realization]
 
@@ -39,8 +41,8 @@ class FixedPoint(Method):
         return starting_modes(self.problem, init, order, self.settings.seed)
 
     @cached_property
-    def objective(self) -> Objective:
-        return Objective(self.problem)
+    def objective(self) -> H2Objective:
+        return H2Objective(self.problem)
 
     def reduce(self, orders: Sequence[int]) -> list[Outcome]:
         return [self._iterate(order) for order in orders]
@@ -66,9 +68,9 @@ class FixedPoint(Method):
         project = self.projection(data)
         iterates = []
         if isinstance(init, Realization):
-            iterates.append(self._judged(init))
+            iterates.append(_Iterate(self.objective, init))
         elif init == "balanced" or order == 0:
-            iterates.append(self._judged(self.problem.balanced(order)))
+            iterates.append(_Iterate(self.objective, self.problem.balanced(order)))
         starts = len(iterates)
         change = np.inf if data.order else 0.0
         failure = f"the shifts still move after {maxiter} iterations; raise `maxiter`"
@@ -76,7 +78,7 @@ class FixedPoint(Method):
         for _ in range(maxiter if data.order else 0):
             settings.progress("iterating")
             try:
-                iterates.append(self._judged(project(data)))
+                iterates.append(_Iterate(self.objective, project(data)))
             except np.linalg.LinAlgError:
                 failure = "the projection broke down"
                 break
@@ -103,7 +105,7 @@ class FixedPoint(Method):
             key=lambda index: iterates[index].error * (1 - _TIE_BREAK * index),
         )
         if not ranked:
-            model = self._judged(self.problem.balanced(order)).model
+            model = _Iterate(self.objective, self.problem.balanced(order)).model
             return Outcome(model, "", "no iterate was stable; this is the balanced model", False)
         accepted = (index for index in ranked if self.settings.accept(iterates[index].model))
         best = next(accepted, ranked[0])
@@ -111,14 +113,11 @@ class FixedPoint(Method):
             message += f"; iterate {best} was the best"
         return Outcome(tidied(iterates[best].model), message=message)
 
-    def _judged(self, model: Realization) -> _Iterate:
-        return _Iterate(self.objective, model)
-
 
 class _Iterate:
     """A projected model with its optimal feedthrough, true error and optimality residual."""
 
-    def __init__(self, objective: Objective, model: Realization) -> None:
+    def __init__(self, objective: H2Objective, model: Realization) -> None:
         problem = objective.problem
         self.model, self.modes = model.strictly_proper(), modes_of(model)
         self.error, self.residual = np.inf, np.nan
@@ -128,19 +127,23 @@ class _Iterate:
         basis = objective.basis(shifts)
         psi, F = objective.evaluate(basis.values)
         psi1, F1 = objective.evaluate(basis.derivatives()[0], derivative=True)
-        filtered = objective.times(R, psi.swapaxes(1, 2))
 
         directions, energies = objective.feedthroughs, objective.feedthrough_energies
-        pull = objective.feedthrough_overlaps - directions @ filtered.sum(axis=0).real
-        amounts = pull / energies
+        of_modes = directions @ objective.times(R, psi.swapaxes(1, 2)).sum(axis=0).real
+        overlaps = objective.feedthrough_overlaps
+        amounts = (overlaps - of_modes) / energies
         for point, value in zip(problem.matched_points, problem.matched_values, strict=True):
             amounts = directions @ (value - gain_at(self.model, point)).ravel()
         D = amounts @ directions
         self.model = model.with_feedthrough(D.reshape(model.shape))
 
-        self.error = closed_form_error(objective, self.modes, D) or problem.errors([self.model])[0]
         moments = error_moments(objective, self.modes, D, psi, shifts, [psi, psi1], [F, F1])
         self.residual = max(relative_gaps(self.modes, moments, [F, F1]))
+        cost = objective.energy - np.sum(R * (F + moments[0])).real
+        cost -= amounts @ (2 * overlaps - energies * amounts - of_modes)
+        noise = rounding_error(objective, shifts.real, squared_norms(R) / shifts.real**2, D)
+        is_exact = cost > _CLEAR_OF_ROUNDING * noise
+        self.error = float(np.sqrt(cost)) if is_exact else problem.errors([self.model])[0]
 
 
 def _krylov_basis(T: Array, modes: Modes, columns: Array) -> Array:

@@ -17,7 +17,7 @@ from ..tameness import merit, ridge_for, size_allowance
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e-10, 1e12
 # The first damping of a descent that starts beside its minimum.
 _POLISH_DAMPING = 0.01
-# A descent is abandoned when this many more gains like its last would not reach the rival.
+# A descent is abandoned when this many more gains like its last would not reach the best score.
 PATIENCE = 4.0
 # Below this damping a step is as good as undamped, so a small one shows convergence.
 _LIGHT_DAMPING = 1e-4
@@ -27,10 +27,8 @@ _TAME_TOL = 1e-6
 _SETTLED_RIDGE = 0.2
 # The shares of its promise above which a step lowers the damping, and below which it raises it.
 _GOOD_STEP, _POOR_STEP = 0.7, 0.25
-# A model that grows by this factor for less than this share of its cost has no optimum ahead.
+# A size that grows by this factor, while the cost falls by less than this share, is diverging.
 _DRIFT_GROWTH, _DRIFT_GAIN = 1.1, 2e-3
-# Once the model is stationary to rounding, gains below this share are not worth a step.
-_STATIONARY_TOL = 1e-6
 # Full Newton steps: their damping, and the residual at which rounding takes over.
 _NEWTON_DAMPING, _ROUNDING_RESIDUAL = 1e-8, 1e-11
 
@@ -78,7 +76,7 @@ class Stop(enum.Enum):
 
 
 @dataclass
-class Descent(Generic[F]):
+class DescentResult(Generic[F]):
     """Where a descent ended, with the error and the optimality residual along the way."""
 
     fit: F
@@ -88,7 +86,7 @@ class Descent(Generic[F]):
 
 
 def score(fit: Fit, tame: bool = True) -> float:
-    """Rank fits. Rounding counts against a fit, so that no descent can feed on it."""
+    """Rank fits. The rounding error is added, so that no descent gains by increasing it."""
     cost = fit.cost + fit.noise
     return merit(cost, fit.size) if tame else cost
 
@@ -104,13 +102,13 @@ def descend(
     rival: float = np.inf,
     largest: float = np.inf,
     tick: Callable[[], None] | None = None,
-) -> Descent[F]:
+) -> DescentResult[F]:
     """Lower the score until a step would gain less than the share `tol` of it.
 
     It gives up on a fit that will not catch up with the score `rival`, or that outgrows the
     size `largest`. With `tick`, it keeps a history and calls that at each step.
     """
-    result = Descent(fit, damping=damping)
+    result = DescentResult(fit, damping=damping)
     for iteration in range(steps + 1):
         if iteration == steps and tick is None:
             break
@@ -118,14 +116,12 @@ def descend(
         if tick is not None:
             result.history.append((float(np.sqrt(fit.cost)), local.residual))
             tick()
-            if local.residual < _ROUNDING_RESIDUAL:
-                tol = max(tol, _STATIONARY_TOL)
         if not local.gradient.size or fit.cost <= fit.noise:
             result.stop = Stop.ROUNDING if local.gradient.size else Stop.CONVERGED
             break
         if iteration == steps:
             break
-        # The first step is heavily damped, so it gets twice the benefit of the doubt.
+        # The first step is heavily damped, so twice as many later ones may make up for it.
         needed = (score(fit, tame) - rival) / (1 + PATIENCE * (1 if iteration else 2))
         trial, damping, stop = _step(fit, local, damping, tol, needed, tame)
         if trial is None:
@@ -188,8 +184,8 @@ def _step(
 
 def polish(
     fit: F, expand: Callable[[F], LocalModel[F]], steps: int, tol: float, tick: Callable[[], None]
-) -> Descent[F]:
-    """Descend to the end: tamely first, then to the exact optimum if that is tame too."""
+) -> DescentResult[F]:
+    """Minimise the merit of `tameness`, and then the cost itself if the size stays moderate."""
     # Each stage begins at the fit where the one before it ended.
     expand = cast(Callable[[F], LocalModel[F]], lru_cache(maxsize=2)(expand))
     tamed = descend(fit, expand, steps, max(tol, _TAME_TOL), damping=_POLISH_DAMPING, tick=tick)
@@ -197,7 +193,7 @@ def polish(
     if left <= 0 or tamed.stop is Stop.BUDGET:
         return tamed
     allowance, local = size_allowance(tamed.fit.size), expand(tamed.fit)
-    tamest = Descent(tamed.fit, Stop.TAME, tamed.history)
+    tamest = DescentResult(tamed.fit, Stop.TAME, tamed.history)
     try:
         free = local.take(np.zeros_like(local.gradient), 0.0)
     except np.linalg.LinAlgError:
@@ -219,7 +215,7 @@ def polish(
 
 
 def _finish_by_newton(
-    result: Descent[F], expand: Callable[[F], LocalModel[F]], steps: int, largest: float
+    result: DescentResult[F], expand: Callable[[F], LocalModel[F]], steps: int, largest: float
 ) -> None:
     """Take full Newton steps while they cut the residual: the cost is too flat to judge them."""
     local = expand(result.fit)

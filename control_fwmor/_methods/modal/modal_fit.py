@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dpotrf
 from ..._linalg.dense.schur import triangular_factor
 from ..._linalg.realization import Array, Realization
 from ..modes import Modes, order_of, outer, squared_norms
-from ..objective import Objective
+from ..objective import H2Objective
 from ..plain import CONSTRAINT_SLACK
 from ..tameness import PoleRange
 from ..tangents import error_moments, rounding_error
@@ -56,7 +56,7 @@ class ModalFit:
     """
 
     def __init__(
-        self, objective: Objective, limits: PoleRange, shifts: Array, C: Array, ridge: float
+        self, objective: H2Objective, limits: PoleRange, shifts: Array, C: Array, ridge: float
     ) -> None:
         self.objective, self.limits, self.ridge = objective, limits, ridge
         count, inputs = len(shifts), objective.inputs

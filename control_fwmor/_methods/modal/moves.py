@@ -13,12 +13,12 @@ import numpy as np
 from ..._linalg.dense.schur import eigenvalues
 from ..._linalg.realization import EPS, TINY, Array
 from ..modes import outer
-from ..objective import Objective
+from ..objective import H2Objective
 from .modal_fit import ModalFit, Start, lower_solve
 from .pole_terms import Terms, products, real_products, real_rows
 
 _MOST_MODEL_POLES = 600
-# Relative to `Objective.magnitude`: a direction that the weight sees less is taken as unseen.
+# Relative to `H2Objective.magnitude`: a direction that the weight sees less is taken as unseen.
 _UNSEEN_DENSITY = 1e-10
 # Relative to a diagonal entry: keeps a Schur complement positive where it cancels to rounding.
 _ROUNDING_GUARD = 500 * EPS
@@ -37,7 +37,7 @@ _WELL_DAMPED = 0.2
 class Additions:
     """Modes that may be added: the poles of `G`, and real and damped ones on a grid."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: H2Objective) -> None:
         problem = objective.problem
         size = np.abs(problem.poles)
         low, high = size.min() / 3, size.max() * 3
@@ -159,14 +159,8 @@ def merges_and_splits(fit: ModalFit, most: int) -> list[Start]:
         turn = _SPREAD * decay * C[pair].imag / shifts[pair].imag
         directions = [C[pair].real - turn, C[pair].real + turn]
         gap = 2 * abs(shifts[pair].imag) / decay
-        starts.append(
-            (
-                gap,
-                _replaced(
-                    fit, [int(pair)], [(1 - _SPREAD) * decay, (1 + _SPREAD) * decay], directions
-                ),
-            )
-        )
+        rates = [(1 - _SPREAD) * decay, (1 + _SPREAD) * decay]
+        starts.append((gap, _replaced(fit, [int(pair)], rates, directions)))
     return [start for _, start in sorted(starts, key=lambda entry: entry[0])[:most]]
 
 

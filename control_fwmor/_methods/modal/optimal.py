@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
@@ -17,12 +16,12 @@ from ..plain import PlainProblem
 from ..protocol import Method, Outcome, Settings, measure
 from ..starts import describe, random_modes, starting_modes
 from ..tameness import MOST_CANCELLATION, cancellation, ridge_for, tidied
-from .descent import Descent, Stop, polish, score
+from .descent import DescentResult, Stop, polish, score
 from .modal_fit import ModalFit
 from .modal_step import ModalStep
 from .moves import merges_and_splits
 from .order_search import SAME_MINIMUM, Effort, LocalMinimum, OrderSearch
-from .output_normal import SampledFit, SampledStep, output_normal
+from .output_normal import OutputNormalFit, OutputNormalStep, output_normal
 
 _TOL, _MAXITER, _MODAL_STEPS = 1e-10, 300, 150
 # Where the best minimum is not accepted: the minima then polished.
@@ -34,12 +33,12 @@ _LEFT_TO_POLISH = 0.01
 # The closed-form cost is trusted while its rounding error, and its distance from the
 # quadrature's, are below this share.
 _TRUSTED_SHARE = 1e-3
-# Within this factor of its rounding error, a cost may hide one that meets any tolerance.
+# Within this factor of its rounding error, the true cost may meet any tolerance.
 _NEAR_NOISE = 100
-# The interpolation residual of a descent that needs no second form.
+# The interpolation residual of a descent that need not go on in output-normal form.
 _FINISHED_RESIDUAL = 1e-7
 # Two measured errors tie within this share of each other, or this share of the norm of `G`.
-_SAME_ERROR, _ERROR_BLUR = 1e-9, 500 * EPS
+_SAME_ERROR, _ERROR_ROUNDING = 1e-9, 500 * EPS
 
 _NOT_AN_OPTIMUM = "the optima found make the loop unstable, so another candidate was taken"
 
@@ -134,9 +133,8 @@ class Optimal(Method):
     def _window(self, order: int) -> tuple[int, int]:
         """Return the lowest and the highest order that shape the result at this one."""
         effort = self._effort(order)
-        return max(0, order - effort.climb), min(
-            order + effort.headroom, self.problem.highest_order
-        )
+        highest = min(order + effort.headroom, self.problem.highest_order)
+        return max(0, order - effort.climb), highest
 
     def _runs(self, orders: Sequence[int]) -> list[list[int]]:
         """Group ascending orders whose windows overlap."""
@@ -191,28 +189,26 @@ class Optimal(Method):
             results.append(_Polished(outcome, trusted))
         return results
 
-    def _modal_descent(self, fit: ModalFit) -> Descent[ModalFit]:
+    def _modal_descent(self, fit: ModalFit) -> DescentResult[ModalFit]:
         if not self._effort(fit.order).is_thorough:
             return polish(fit, ModalStep, self._maxiter, self._tol, self._tick)
-        # Some of the budget is left for the sampled form.
+        # Some of the budget is left for the output-normal form.
         steps = min(self._maxiter, _MODAL_STEPS)
         best = polish(fit, ModalStep, steps, self._tol, self._tick)
-        # A descent that stops short may have run into two poles that want to change their kind.
+        # A descent that stops short may need two real poles made a pair, or a pair made real.
         while best.stop in (Stop.TAME, Stop.STALLED):
             before = score(best.fit)
             for start in merges_and_splits(best.fit, _LAST_MERGES):
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    changed = ModalFit(fit.objective, fit.limits, *start, fit.ridge)
-                    changed = self._search.descend_briefly(changed, score(best.fit))
-                    if score(changed) <= (1 + _LEFT_TO_POLISH) * score(best.fit):
-                        other = polish(changed, ModalStep, steps, self._tol, self._tick)
-                        best = min(best, other, key=lambda descent: score(descent.fit))
+                changed = self._search.descended(start, fit.ridge, score(best.fit))
+                if changed and score(changed) <= (1 + _LEFT_TO_POLISH) * score(best.fit):
+                    other = polish(changed, ModalStep, steps, self._tol, self._tick)
+                    best = min(best, other, key=lambda descent: score(descent.fit))
             if score(best.fit) >= (1 - SAME_MINIMUM) * before:
                 break
         return best
 
-    def _resampled(self, start: Outcome) -> list[Outcome]:
-        """Descend from a model in the sampled form; nothing comes of a degenerate start."""
+    def _descended_output_normal(self, start: Outcome) -> list[Outcome]:
+        """Descend from a model in output-normal form; a degenerate start gives no outcome."""
         steps = self._maxiter - start.iterations
         if not start.model.order or steps <= 0:
             return []
@@ -220,8 +216,8 @@ class Optimal(Method):
         cost = min(start.error or 0.0, self._norm) ** 2
         try:
             A, C = output_normal(self._oriented(start.model))
-            fit = SampledFit(objective, A, C, ridge_for(cost, 0.0))
-            descent = polish(fit, SampledStep, steps, self._tol, self._tick)
+            fit = OutputNormalFit(objective, A, C, ridge_for(cost, 0.0))
+            descent = polish(fit, OutputNormalStep, steps, self._tol, self._tick)
             outcome = self._outcome(descent, tidied(descent.fit.realization()), start.start)
         except np.linalg.LinAlgError:
             return []
@@ -230,7 +226,7 @@ class Optimal(Method):
         measure(self.problem, [outcome])
         return [outcome]
 
-    def _outcome(self, descent: Descent, model: Realization, start: str) -> Outcome:
+    def _outcome(self, descent: DescentResult, model: Realization, start: str) -> Outcome:
         converged = descent.stop in (Stop.CONVERGED, Stop.TAME, Stop.ROUNDING)
         history, message = descent.history, descent.stop.value
         return Outcome(
@@ -241,7 +237,7 @@ class Optimal(Method):
         """Return the finished descents of an order, and the ready models that they must beat."""
         descended = self._finished(leaders)
         best_rival = min(rivals, key=_error, default=None)
-        # A leader that is not trusted has gone on in the sampled form, which is the last word.
+        # Where the closed form was too inexact, the descent in output-normal form decides.
         trusted = any(
             leader.trusted or outcome is not leader.outcome and outcome.converged
             for leader in leaders
@@ -249,7 +245,7 @@ class Optimal(Method):
         )
         lowest = min(map(_error, self._allowed(descended)), default=np.inf)
         if best_rival and not (trusted and lowest <= _error(best_rival) * (1 + _SAME_ERROR)):
-            descended += self._resampled(best_rival)
+            descended += self._descended_output_normal(best_rival)
         for rival in rivals:
             rival.message = "no descent improves on this start"
             rival.converged = any(outcome.converged for outcome in descended)
@@ -276,7 +272,7 @@ class Optimal(Method):
         if outcome.history:
             error *= 1 - _SAME_ERROR * outcome.converged
         else:
-            error += _ERROR_BLUR * self._norm
+            error += _ERROR_ROUNDING * self._norm
         return not self._allowed([outcome]), error
 
     def _choose(self, order: int, candidates: list[Outcome]) -> Outcome:
@@ -300,7 +296,7 @@ class Optimal(Method):
         errors = measure(self.problem, [outcome for outcome, _ in polished])
         for (outcome, trusted), error in zip(polished, errors, strict=True):
             if not trusted or abs(outcome.history[-1][0] - error) > _TRUSTED_SHARE * error:
-                outcomes += self._resampled(outcome)
+                outcomes += self._descended_output_normal(outcome)
             outcomes.append(outcome)
         return outcomes
 

@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from ..objective import Objective
+from ..modes import order_of
+from ..objective import H2Objective
 from ..protocol import Progress
 from ..tameness import PoleRange, ridge_for
 from .descent import descend, score
@@ -66,7 +67,7 @@ class LocalMinimum:
 class OrderSearch:
     """The local minima found so far for each order, best first."""
 
-    def __init__(self, objective: Objective, effort: Effort, progress: Progress) -> None:
+    def __init__(self, objective: H2Objective, effort: Effort, progress: Progress) -> None:
         self.objective, self.effort, self._progress = objective, effort, progress
         self.limits = PoleRange.of(objective.problem.poles)
         self.minima: dict[int, list[LocalMinimum]] = {}
@@ -80,17 +81,17 @@ class OrderSearch:
     def offer(self, start: Start, origin: str, cost: float, size: float = 0.0) -> None:
         """Descend a little from a start, whose cost and size are roughly known, and file it."""
         self._progress("searching")
-        try:
-            fit = ModalFit(self.objective, self.limits, *start, ridge_for(cost, size))
-        except np.linalg.LinAlgError:
-            return
-        if fit.order:
-            fit = self.descend_briefly(fit, self.best_score(fit.order))
-        self._file(fit, origin)
+        if fit := self.descended(start, ridge_for(cost, size), self.best_score(order_of(start[0]))):
+            self._file(fit, origin)
 
-    def descend_briefly(self, fit: ModalFit, rival: float) -> ModalFit:
-        """Descend just far enough to tell whether a fit will beat the score `rival`."""
-        return descend(fit, _gauss_newton, self.effort.steps, self.effort.tol, rival=rival).fit
+    def descended(self, start: Start, ridge: float, rival: float) -> ModalFit | None:
+        """Descend just far enough to tell whether a start beats `rival`; None if degenerate."""
+        try:
+            fit = ModalFit(self.objective, self.limits, *start, ridge)
+        except np.linalg.LinAlgError:
+            return None
+        steps = self.effort.steps if fit.order else 0
+        return descend(fit, _gauss_newton, steps, self.effort.tol, rival=rival).fit
 
     def _file(self, fit: ModalFit, origin: str) -> None:
         minima = self.minima.setdefault(fit.order, [])
@@ -113,7 +114,7 @@ class OrderSearch:
         for order in range(lowest, highest):
             self.move_up(order, pairs=order + 2 <= highest)
 
-    def move_up(self, order: int, pairs: bool = True) -> None:
+    def move_up(self, order: int, pairs: bool) -> None:
         effort = self.effort.at(order, self.objective.outputs)
         for _ in range(effort.merge_rounds):
             if (fit := self._unexplored(order, "merge or split")) is not None:

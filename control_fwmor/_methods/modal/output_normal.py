@@ -18,7 +18,7 @@ from scipy.linalg.lapack import dgemqrt, dgeqrt, dpotrs, dtpqrt
 from ..._linalg.dense.schur import eigenvalues, schur_form, solve_shifted
 from ..._linalg.dense.slicot import controllability_factor, observability_factor
 from ..._linalg.realization import EPS, Array, Realization
-from ..objective import Objective
+from ..objective import H2Objective
 from ..plain import CONSTRAINT_SLACK
 from ..tameness import PoleRange
 
@@ -45,13 +45,13 @@ def output_normal(model: Realization) -> tuple[Array, Array]:
     return lower - lower.T - np.triu(symmetric, 1) - np.diag(np.diagonal(symmetric)) / 2, C
 
 
-class SampledFit:
+class OutputNormalFit:
     """The best model with a given output-normal `A` and `C`; see `ModalFit` for the attributes.
 
     Its size sums the squared Hankel singular values, so terms that cancel cost nothing.
     """
 
-    def __init__(self, objective: Objective, A: Array, C: Array, ridge: float) -> None:
+    def __init__(self, objective: H2Objective, A: Array, C: Array, ridge: float) -> None:
         problem = objective.problem
         self.objective, self.ridge, self.limits = objective, ridge, PoleRange.of(problem.poles)
         if not np.isfinite(A).all():
@@ -95,8 +95,8 @@ class SampledFit:
         if not np.isfinite(self.cost + self.size):
             raise np.linalg.LinAlgError("the cost overflows")
         held = problem.matched_values.size
-        blur = _SAMPLE_ROUNDING * np.linalg.norm(np.abs(solution) @ np.abs(design[:, held:]))
-        self.noise = float(blur * (blur + np.sqrt(self.cost)))
+        rounding = _SAMPLE_ROUNDING * np.linalg.norm(np.abs(solution) @ np.abs(design[:, held:]))
+        self.noise = float(rounding * (rounding + np.sqrt(self.cost)))
 
     def realization(self) -> Realization:
         return Realization(self.A, self.B, self.C, self.D)
@@ -127,10 +127,10 @@ class SampledFit:
         return dgemqrt(*self._reflections, columns, trans="T", overwrite_c=1)[0]
 
 
-class SampledStep:
-    """Gauss-Newton steps for a `SampledFit`, measured by how much they change the states."""
+class OutputNormalStep:
+    """Gauss-Newton steps for a `OutputNormalFit`, measured by how much they change the states."""
 
-    def __init__(self, fit: SampledFit) -> None:
+    def __init__(self, fit: OutputNormalFit) -> None:
         self.fit = fit
         A, B, C, _ = fit.realization()
         outputs, order = C.shape
@@ -156,10 +156,10 @@ class SampledStep:
         step = -dpotrs(R, self.gradient)[0]
         return step, float(damping * step @ step - self.gradient @ step)
 
-    def take(self, step: Array, ridge: float) -> SampledFit:
+    def take(self, step: Array, ridge: float) -> OutputNormalFit:
         A, C = self.fit.A, self.fit.C
         Z = step.reshape(C.shape) @ self._units
-        return SampledFit(self.fit.objective, A - (C + Z / 2).T @ Z, C + Z, ridge)
+        return OutputNormalFit(self.fit.objective, A - (C + Z / 2).T @ Z, C + Z, ridge)
 
     def _size_slope(self) -> Array:
         """Return half the derivative of the size in `Z`."""

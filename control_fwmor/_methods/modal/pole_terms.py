@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._linalg.realization import Array
 from ..modes import outer
-from ..objective import Objective
+from ..objective import H2Objective
 
 
 class Terms(NamedTuple):
@@ -30,7 +30,7 @@ class Terms(NamedTuple):
     shifts: Array
 
     @classmethod
-    def of(cls, objective: Objective, C: Array, B: Array, shifts: Array, psi: Array) -> Terms:
+    def of(cls, objective: H2Objective, C: Array, B: Array, shifts: Array, psi: Array) -> Terms:
         """Collect the terms ``C[k, j]^T B[k, j] / (s + shifts[k])``."""
         if objective.problem.has_matrix_output_weight:
             C, B = np.ones((*C.shape[:2], 1)), outer(C, B)

@@ -17,6 +17,7 @@ import numpy as np
 from ..._linalg.dense.scaling import channel_gains, equilibrated
 from ..._linalg.dense.schur import eigenvalues, response, schur_form
 from ..._linalg.dense.slicot import controllability_factor
+from ..._linalg.quadrature import largest_gains
 from ..._linalg.realization import EPS, Array, Realization, static_gain, to_discrete
 from .central import CentralControllers, h2_controller
 from .finite_h2 import cancelling_gain
@@ -27,7 +28,7 @@ from .unobservable import typical_rate
 # The shares of the norm that the regularisation adds, in the order in which they are designed for.
 _SHARES = (0.3, 3e-2, 3e-3, 3e-4, 3e-5, 3e-6)
 # A smaller share is tried as long as the last one lowered the norm by this factor.
-_WORTH_GOING_ON = 0.995
+_LEAST_PROGRESS = 0.995
 # The ratio to which the least gamma is bracketed: for a start, and for the optimum.
 _ROUGH, _FINE = 1.1, 1.004
 _MOST_BISECTIONS = 20
@@ -39,11 +40,11 @@ _LOOP_SHAPES = (
     (1e-2, 1.0, 0.25), (1e4, 1.0, 0.25), (1e-4, 1.0, 0.25),
 )  # fmt: skip
 # A signal counts as at least this share of the largest, so that an idle one is not priced out.
-_IDLE = 1e-3
+_LEAST_SIGNAL = 1e-3
 # Poles this far below the typical rate say nothing about where the loop will work.
 _LIKE_AN_INTEGRATOR = 1e-3
 # A pole counts as stable if it decays by this share of its frequency.
-_LEAST_DAMPING = 1e4 * EPS
+_LEAST_DAMPING_RATIO = 1e4 * EPS
 
 
 class Design(NamedTuple):
@@ -129,14 +130,14 @@ class Synthesis:
         shapes = filter(None, starmap(self._loop_shaping, _LOOP_SHAPES))
         for lqg, loop, units in sorted(islice(shapes, 4), key=lambda shape: shape[0].norm)[:3]:
             self.typical_norm = self.typical_norm or lqg.norm
-            starts, optimum = ([], []) if self.is_settled else self._ladder(loop, units, lqg.norm)
+            starts, optimum = ([], []) if self.is_settled else self._by_share(loop, units, lqg.norm)
             # The gentlest design that is nearly as good as the best reduces best.
             good = _NEARLY_BEST * min((design.norm for design in starts), default=0.0)
             yield from sorted(starts, key=lambda design: max(design.norm, good))
             yield lqg
             yield from optimum
 
-    def _ladder(
+    def _by_share(
         self, loop: _Loop, units: _Weights, first: float
     ) -> tuple[list[Design], list[Design]]:
         """Return a start for each share, and the best design if it is none of them."""
@@ -144,22 +145,22 @@ class Synthesis:
         optimum, least = [], np.inf
         for step, share in enumerate(_SHARES):
             weights = self._weights_for(loop, units, share)
-            sharp, relaxed = None, None
+            critical, relaxed = None, None
             if self._p != 2:
-                sharp, relaxed = self._hinf(weights, loop, _FINE if step > 1 else _ROUGH)
+                critical, relaxed = self._hinf(weights, loop, _FINE if step > 1 else _ROUGH)
             kind = "H-infinity" if relaxed else "H2"
             relaxed = relaxed or self._confirmed(partial(self._h2, self._regular(weights)))
             if relaxed is None:
                 continue
             loop = relaxed
             starts.append(self._design(loop, f"{kind}, regularised by {share:g}"))
-            best = self._design(sharp, "H-infinity optimum") if sharp else starts[-1]
-            if sharp and best.norm < least:
+            best = self._design(critical, "H-infinity optimum") if critical else starts[-1]
+            if critical and best.norm < least:
                 optimum = [best]
             # A norm that has not moved at all may be waiting for a much higher gain.
-            has_moved = best.norm < _WORTH_GOING_ON * first or share == _SHARES[-1]
-            if step > 2 and has_moved and not best.norm < _WORTH_GOING_ON * least:
-                self.is_settled = best.norm * _WORTH_GOING_ON < least
+            has_moved = best.norm < _LEAST_PROGRESS * first or share == _SHARES[-1]
+            if step > 2 and has_moved and not best.norm < _LEAST_PROGRESS * least:
+                self.is_settled = best.norm * _LEAST_PROGRESS < least
                 break
             least = min(least, best.norm)
         return starts, optimum
@@ -190,8 +191,8 @@ class Synthesis:
         """Return weights that add about `share` times the peak of `loop` in each new channel."""
         z, w = self._plant.D11.shape
         peaks = np.abs(loop.values).max(axis=0)
-        signals = _at_least_idle(np.linalg.norm(peaks[z:, :w], axis=1) * units.prices)
-        effects = _at_least_idle(np.linalg.norm(peaks[:z, w:], axis=0) * units.noises)
+        signals = _floored(np.linalg.norm(peaks[z:, :w], axis=1) * units.prices)
+        effects = _floored(np.linalg.norm(peaks[:z, w:], axis=0) * units.noises)
         allowed = share * (_peak(loop.values[:, :z, :w]) or 1.0)
         prices, noises = allowed * units.prices / signals, allowed * units.noises / effects
         # The new noises reach the new prices too.
@@ -260,7 +261,7 @@ class Synthesis:
             return None
         poles = eigenvalues(closed.A)
         rates = np.abs(poles) if len(poles) else np.ones(1)
-        if np.any(-poles.real <= _LEAST_DAMPING * np.maximum(rates, np.median(rates))):
+        if np.any(-poles.real <= _LEAST_DAMPING_RATIO * np.maximum(rates, np.median(rates))):
             return None
         low, high = np.log10(rates.min()) - 1, np.log10(rates.max()) + 1
         spread = np.logspace(low, high, int(8 * (high - low)))
@@ -283,20 +284,17 @@ class Synthesis:
 
 
 def _peak(values: Array) -> float:
-    """Return the largest singular value of a stack, looking only where it can be."""
-    lengths = np.linalg.norm(values, axis=(1, 2))
-    known = np.linalg.norm(values[lengths.argmax()], 2)
-    return float(np.linalg.norm(values[lengths > known], 2, axis=(1, 2)).max(initial=known))
+    return float(largest_gains(values).max(initial=0.0))
 
 
 def _refined_peak(T: Realization, omega: Array, values: Array) -> float:
     """Look between the nodes of the grid, around its highest ones."""
-    gains = np.linalg.norm(values, 2, axis=(1, 2))
+    gains = largest_gains(values)
     high = np.flatnonzero(gains[1:-2] >= np.maximum(gains[:-3], gains[2:-1])) + 1
     high = high[_NEARLY_BEST * gains[high] > gains.max()]
     between = np.linspace(omega[high - 1], omega[high + 1], 16).ravel()
-    return max(gains.max(), _peak(response(T, 1j * between)) if len(between) else 0.0)
+    return max(gains.max(), _peak(response(T, 1j * between)))
 
 
-def _at_least_idle(sizes: Array) -> Array:
-    return np.maximum(sizes, _IDLE * sizes.max()) if sizes.any() else np.ones(len(sizes))
+def _floored(sizes: Array) -> Array:
+    return np.maximum(sizes, _LEAST_SIGNAL * sizes.max()) if sizes.any() else np.ones(len(sizes))

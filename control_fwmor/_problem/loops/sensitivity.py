@@ -69,7 +69,7 @@ class SensitivityWatch:
         L, gains = self._loop_gains(reduced)
         large = gains > _SMALL_GAIN
         changed = np.linalg.solve(np.eye(L.shape[1]) - L[large], self._table.S[large])
-        return _peak(changed) if large.any() else 0.0
+        return float(largest_gains(changed).max(initial=0.0))
 
     def _is_doubled(self, reduced: Loop) -> bool:
         if not self._has_small_gain(reduced):
@@ -155,7 +155,7 @@ class SensitivityWatch:
 
     @cached_property
     def _rough_peak(self) -> float:
-        return _peak(self._table.S)
+        return float(largest_gains(self._table.S).max())
 
     def _sampled(self, omega: Array) -> _Table:
         kept, stable = self.full.controller_parts[:2]
@@ -169,13 +169,6 @@ class SensitivityWatch:
 
     def _continuous(self, poles: Array) -> Array:
         return disc_to_plane(poles) if self.full.discrete else poles
-
-
-def _peak(values: Array) -> float:
-    """Return the largest gain in a stack; the Frobenius norm rules most matrices out."""
-    bounds = np.linalg.norm(values, axis=(1, 2))
-    first = largest_gains(values[[bounds.argmax()]])[0]
-    return float(largest_gains(values[bounds > first]).max(initial=first))
 
 
 def _phase(poles: Array, omega: Array) -> Array:

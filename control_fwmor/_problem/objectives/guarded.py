@@ -1,4 +1,4 @@
-"""A weighted error only stands in for the loop. This looks after the loop itself."""
+"""Keep a loop stable and its sensitivity low, which a small weighted error does not ensure."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from ..scaled import Units
 class H2Fit(Solver):
     """Searches in units of time and gain that are the data's own; its results are the caller's.
 
-    `rich` is a fit of high order, and `matches` gives the gains at real points that must be kept.
+    `fit` has a high order, and `matches` gives the gains at real points that must be kept.
     """
 
     monotone = True
@@ -28,7 +28,7 @@ class H2Fit(Solver):
     def __init__(
         self,
         data: Measurement,
-        rich: Realization,
+        fit: Realization,
         states: int,
         free_feedthrough: bool,
         matches: dict[float, Array],
@@ -49,7 +49,7 @@ class H2Fit(Solver):
         self._error_unit = float(np.prod(peaks) * np.sqrt(rate))
         points, weights = 1j * data.omega / rate, data.quadrature / rate
         problem = MeasuredProblem(
-            self._units.to_plain(rich if free_feedthrough else rich.strictly_proper()),
+            self._units.to_plain(fit if free_feedthrough else fit.strictly_proper()),
             static_gain(np.eye(len(inputs))),
             static_gain(np.eye(len(outputs))),
             free_feedthrough=free_feedthrough,

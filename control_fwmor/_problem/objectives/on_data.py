@@ -39,7 +39,7 @@ from ..sweep import EXACT, ROUNDING, Form, Measure, Objective, require_start_ord
 from .h2_fit import H2Fit
 from .limits import ModelLimits
 
-# A rich fit, from which starts are cut, has twice the poles of the highest order and these.
+# The fit from which starts are cut has twice the poles of the highest order, and these.
 _SPARE_POLES = 4
 # Where twice the poles leave more than this share of the error, the rest is noise.
 _NOISE_REACHED = 0.9
@@ -77,14 +77,14 @@ class OnData:
         # Beyond half as many poles as points, a fit follows the noise.
         count = max(max(orders, default=0), min(2 * max(orders, default=0), points // 2))
         count = count + _SPARE_POLES if orders else self._enough(rtol or 0.0)
-        self._rich, self._exact = self._fit(count), None
-        if self._is_exact(self._rich):
-            self._rich = self._minimal(count)
-            model = self._constraints.imposed(self._tidied(self._rich))
+        self._high_order, self._exact = self._fit(count), None
+        if self._is_exact(self._high_order):
+            self._high_order = self._minimal(count)
+            model = self._constraints.imposed(self._tidied(self._high_order))
             if model is not None and self._is_exact(model):
                 self._exact = Outcome(model, "vector fitting", "the fit is exact")
         if not orders or self._exact:
-            self.states = min(self.states, self._rich.order)
+            self.states = min(self.states, self._high_order.order)
 
     def restored(self, model: Realization) -> Realization:
         model = to_discrete(model) if self.data.discrete else model
@@ -116,7 +116,7 @@ class OnData:
             matches = {match.point: match.moments[0] for match in self._constraints.matches}
             is_free = self._limits.feedthrough or self.data.discrete
             plain = replace(settings, init=given)
-            return H2Fit(self.data, self._rich, self.states, is_free, matches, plain)
+            return H2Fit(self.data, self._high_order, self.states, is_free, matches, plain)
         sources = Sources(partial(self._starts, given))
         return Multistart(self._criterion(), sources, self.states, settings, self._tidied)
 
@@ -167,7 +167,7 @@ class OnData:
         loop = LoopSamples(
             # Nothing is known between the data.
             lambda points: samples.mapped(lambda M: np.zeros((len(points), *M.shape[1:]))),
-            np.append(eigenvalues(self._rich.A), [-lowest, -fastest]),
+            np.append(eigenvalues(self._high_order.A), [-lowest, -fastest]),
             data=Data(data.omega, data.quadrature, samples),
         )
         return Criterion(
@@ -182,8 +182,8 @@ class OnData:
         if given is not None and given.order == order:
             yield given, "the given start"
         yield self._fit(order), "vector fitting"
-        if order <= self._rich.order:
-            yield self._rich, "vector fitting of a higher order"
+        if order <= self._high_order.order:
+            yield self._high_order, "vector fitting of a higher order"
 
     def _given_start(self, init: str | Realization | Modes | None) -> Realization | None:
         if isinstance(init, Modes):
