@@ -40,6 +40,7 @@ HARD_CONNECTIONS = {
     "a faint unstable mode cancels nearly, towards both input and output": 1505981,
     "a faint rigid mode beside one that cancels": 1509361,
     "dropping a hidden mode changes the kept part only where it is small": 1503572,
+    "the route that suits the stable part loses a faint unstable mode": 2000851,
 }
 # Each once gave one kept pole too many or too few, in silence.
 COUNTS_NEAR_ROUNDING = [601427, 604542, 502114, 503258, 504638, 500204, 500707, 301248, 401364]
@@ -376,6 +377,12 @@ def test_a_count_near_rounding_is_right_or_warned_of(seed):
 
 @pytest.mark.parametrize("seed", [710148, 710194])
 def test_a_weak_mode_that_the_full_model_fixes_is_no_doubt_in_its_reduction(seed):
+    assert soundness.judge(seed) == ("right", [])
+
+
+@pytest.mark.parametrize("seed", [2000121, 2001147])
+@pytest.mark.exact_digits
+def test_faint_integrators_that_all_survive_keep_their_digits(seed):
     assert soundness.judge(seed) == ("right", [])
 
 

@@ -26,7 +26,7 @@ _ROUNDINGS = 100
 # A mode is hidden below so many, as after a change of coordinates that has cost some digits.
 HIDDEN_ROUNDINGS = 5000
 # A change of a single value that is warned of; far down a roll-off, smaller ones are usual.
-_REPAIRED = 1e-4
+_KEPT = 1e-4
 # A response this far below its own terms is a difference of models, and may well be zero.
 _DIFFERENCE = 1e-6
 # Weights can look beyond the model's own time scales, so it is checked this far out too.
@@ -96,27 +96,30 @@ class Audit:
             move = max(self._relative(other - self._stable_values, self._sizes) for other in values)
             doubt_if_large(min(mismatch, move / roundings))
 
-    def doubt_repair(self, kept: Realization) -> None:
-        """Raise a doubt if dropping hidden modes has changed the response."""
-        if kept is self.kept:
-            return
-        before, after = self._values - self._stable_values, response(kept, self._points)
-        whole, sizes = after + self._stable_values, np.abs(after) + np.abs(self._stable_values)
+    def doubt_kept_part(self, kept: Realization) -> None:
+        """Raise a doubt if the response is off with this final, minimal form of the kept part."""
+        values = response(kept, self._points)
+        whole, sizes = values + self._stable_values, np.abs(values) + np.abs(self._stable_values)
         # What rounding may hide is still missed if it is a good part of the norm.
-        share = self._unexcused(whole, sizes, _REPAIRED) if kept.order < self.kept.order else 0.0
+        share = self._unexcused(whole, sizes, _KEPT) if kept.order < self.kept.order else 0.0
         if kept.order:
             # The ones on a discrete model's diagonal excuse nothing: they were taken off exactly.
             given = probe(self.form, self._points) if self._discrete else self._given
-            # A change towards the response of the entries is no loss.
-            changes = np.abs([after - before, whole - given.values])
-            change = _shrunk(changes.min(axis=0), HIDDEN_ROUNDINGS * given.noise)
-            share = max(share, *(change.max(axis=(1, 2)) / sizes.max(axis=(1, 2)))[self._inner])
-        if share > _REPAIRED:
+
+            def worst(true: Array) -> float:
+                errors = _shrunk(np.abs(whole - true), HIDDEN_ROUNDINGS * given.noise)
+                return float((errors.max(axis=(1, 2)) / sizes.max(axis=(1, 2)))[self._inner].max())
+
+            # A faint unstable mode shows in no norm, only in single values.
+            if worst(given.values) > _KEPT:
+                share = max(share, worst(self._exact.values))
+        if share > _KEPT:
             doubt(
-                "repair",
+                "kept part",
                 share,
-                "removing hidden modes from among the unstable poles has changed the response, at "
-                f"some frequency by {share:.1e} of its size there. Give the model without them.",
+                "splitting off the unstable poles, and removing hidden modes from among them, has "
+                f"changed the response, at some frequency by {share:.1e} of its size there. If the "
+                "model has hidden modes, give it without them.",
             )
 
     def _unexcused(self, values: Array, sizes: Array, least: float) -> float:

@@ -94,6 +94,7 @@ def minimal_part(
                 budget -= len(poles) ** 3
                 if budget > 0 and _stays_together(cluster, shaking):
                     better = _surviving(plain, cluster, shaking, sure)
+                    better = better if better.order < term.order else term
                 else:
                     limit = levels.dominant if budget > 0 else levels.noise
                     least = min(_above(term, cluster, limit).order, better.order)

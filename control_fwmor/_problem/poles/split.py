@@ -105,7 +105,7 @@ def split(
     if prune and kept.order:
         kept = minimal_part(kept, chosen, shaking, computed, sure)
         if not computed:
-            audit.doubt_repair(kept)
+            audit.doubt_kept_part(kept)
     return Split(kept.shifted(float(discrete)), audit.stable, discrete, Audits((audit,)))
 
 

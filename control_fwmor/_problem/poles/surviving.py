@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._linalg.realization import EPS, Array, Realization
+from ..._linalg.realization import EPS, TINY, Array, Realization
 from .shaking import SHAKE
 
 # The trapezoidal rule on the unit circle. It damps a pole four radii away by 6e-8.
@@ -89,7 +89,7 @@ def _reachable(
 
 def _roundings_to_cancel(copies: Array) -> Array:
     size, spread = np.abs(copies[0]), np.abs(copies - copies[0]).max(axis=0)
-    return np.nan_to_num(SHAKE * size / (spread + SHAKE * EPS * size))
+    return np.nan_to_num(SHAKE * size / (spread + SHAKE * EPS * size + TINY))
 
 
 def _with_zeros(copies: Array, roundings: float) -> Array:
