@@ -83,6 +83,15 @@ def test_all_four_disk_loops_stay_stable(noise):
     )
 
 
+def test_where_no_candidate_is_stable_a_stabilising_one_is_sought():
+    # By Routh's test on s^3 + 6 s^2 + (k - 25) s + k + 18, the gain must exceed 33.6.
+    P = control.ss((s + 1) / (s - 1) / (s - 2) / (s + 9))
+    K = fw.lqg_controller(P, P.C.T @ P.C, 1, 1, 1)
+    Kr, info = fw.fw_h2_reduce(K, 0, plant=P, return_info=True)
+    assert Kr.D.item() > 33.6 and info.closed_loop.stable
+    assert "least change of the loop" in info.message
+
+
 def test_where_no_candidate_is_stable_the_nearest_order_is_named():
     # No gain stabilises a double integrator.
     P, K = control.ss(1 / s**2), (4 * s + 1) / (s / 5 + 1) / (s / 20 + 1)

@@ -117,6 +117,17 @@ def test_noisy_data_do_as_well_as_the_model(emphasis, p):
     assert info.error < 1.01 * error(REDUCE[p](G, 2, **options))
 
 
+@both_norms
+def test_a_fit_with_more_outputs_than_inputs_does_not_lose_to_its_start(p):
+    G, omega = ref.random_model(3, 6, 3, 2), np.geomspace(0.02, 30, 60)
+    start = fw.fw_balanced_reduction(G, 2)
+    fit, info = REDUCE[p](measured(G, omega), 2, init=start, return_info=True)
+    size, before, after = (
+        on_grid(ref.gains(model, 1j * omega), omega, p) for model in (G, G - start, G - fit)
+    )
+    assert after < before and info.error == approx(after / size)
+
+
 def test_an_unstable_source_gives_a_stable_model():
     assert ref.is_stable(
         fw.fw_h2_reduce(measured(control.ss(1 / (s - 1) + 9 / (s + 3)), uneven(50)), 2)
