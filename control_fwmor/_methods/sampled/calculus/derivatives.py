@@ -150,7 +150,8 @@ class Derivatives:
         """The part of the Hessian that comes from `T` not being linear in the variables."""
         parameters, pull = self._parameters, reduce(np.add, (term.pull for term in self._terms))
         G = times(parameters.right, times(pull, parameters.left))
-        half = _crossed(G, parameters.feedback())
+        N = parameters.feedback()
+        half = _crossed(np.vstack([G.real, -G.imag]), np.vstack([N.real, N.imag]))
         half += sum(level.remainder() for level in self._levels if level.scalings)
         return half + half.T
 
@@ -199,7 +200,8 @@ class Derivatives:
                 left, right = left[nodes], right[nodes]
                 A, B = (np.concatenate(M) for M in zip(*((t.A, t.B) for t in terms), strict=True))
         first, second = times(adjoint(left), times(A, left)), times(times(right, B), adjoint(right))
-        products = _real_products(first, second.conj()).reshape(a, a, b, b)
+        # Real products take a quarter of the work; their mixed terms are skew, and cancel below.
+        products = _products(first.real + first.imag, second.real + second.imag).reshape(a, a, b, b)
         hessian = products.swapaxes(1, 2).reshape(a * b, a * b)
         if peaks := [term for term in terms if not term.is_h2]:
             Y, nodes = (
@@ -209,8 +211,8 @@ class Derivatives:
             felt = np.concatenate([term.is_felt for term in peaks])
             nodes = nodes[felt]
             G = times(self._parameters.right[nodes], times(Y[felt], self._parameters.left[nodes]))
-            hessian += _crossed(G, G)
-        return hessian
+            hessian += _crossed(G.real + G.imag, G.real - G.imag)
+        return (hessian + hessian.T) / 2
 
 
 def _joined(vectors: list[Array]) -> Array:
@@ -218,12 +220,12 @@ def _joined(vectors: list[Array]) -> Array:
 
 
 def _crossed(G: Array, N: Array) -> Array:
-    """Return the matrix of the form ``Re sum(trace(G X N X))``."""
+    """Return the matrix of the form ``sum(trace(G X N X))``."""
     b, a = G.shape[1:]
-    return _real_products(G, N).reshape(b, a, b, a).transpose(1, 2, 3, 0).reshape(a * b, a * b)
+    return _products(G, N).reshape(b, a, b, a).transpose(1, 2, 3, 0).reshape(a * b, a * b)
 
 
-def _real_products(first: Array, second: Array) -> Array:
-    """Return the real part of the sum over the nodes of all products of two entries."""
+def _products(first: Array, second: Array) -> Array:
+    """Return the sum over the nodes of all products of two entries."""
     first, second = (M.reshape(len(M), M.shape[1] * M.shape[2]) for M in (first, second))
-    return (first.T @ second).real
+    return first.T @ second

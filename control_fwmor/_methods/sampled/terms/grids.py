@@ -19,7 +19,8 @@ from .criterion import Criterion, LoopSamples, Samples, are_stable, off_the_axis
 # A response is within 1e-4 of its limit this far beyond its outermost poles.
 _BEYOND = 100.0
 _NODES_PER_DECADE, _NODES_PER_PANEL, _NODES_IN_BAND = 3, 3, 9
-# Below this many poles, a finer grid costs less than renewing a coarse one.
+# Below this many poles times channels, a finer grid costs less than renewing a coarse one.
+_SMALL_LOOP = 60
 _FEW_POLES = 60
 # A node of less weight in a barrier would make it a wall.
 _LEAST_SPAN = 0.5
@@ -193,7 +194,8 @@ def loop_grid(criterion: Criterion, loop: LoopSamples, moving: Array) -> LoopGri
                 loop.own_nodes[0], resolving_frequencies(poles[len(loop.poles) :], 1)
             )
         else:
-            marks = resolving_frequencies(poles, 1 + (len(poles) < _FEW_POLES))
+            channels = criterion.form.constraints.feedthrough.size
+            marks = resolving_frequencies(poles, 1 + (len(poles) * channels < _SMALL_LOOP))
         edges = np.linspace(low, high, _NODES_IN_BAND) if np.isfinite(high) else np.array([low])
         watching = np.unique(np.concatenate([sweep, marks, edges[edges > 0], loop.corners]))
     if criterion.p != 2:
