@@ -1,8 +1,9 @@
 """The parameters of a candidate, and their effect on `Q`, on poles and on the prices.
 
-They are ``X = [Xa dB; Xc dD]``, with ``dA = Xa Z`` and ``dC = Xc Z``. With ``Z = C`` they are the
-coefficients of a left coprime factorisation: far fewer than the entries of the matrices, yet they
-reach every model nearby, and two real poles become a pair with no change of form. Then
+The free part gains the terms `X [z; u]` in its states' rates and its outputs. Where it has more
+states than outputs, `z` is its output `y`, and `X` holds the coefficients of a left coprime
+factorisation: far fewer than the entries of the matrices, yet they reach every model nearby, and
+two real poles become a pair with no change of form. Otherwise `z` is the state. Then
 
     Q(X) = Q + left X (I - N X)^-1 right.
 """
@@ -25,11 +26,14 @@ class Parameters:
     def __init__(self, at: Evaluation) -> None:
         self.at, form, free = at, at.criterion.form, at.free
         self.kept, n, (m, p) = form.kept.order, free.order, free.shape
-        self.Z = np.eye(n) if n <= m else free.C
+        self._z_is_y = n > m
+        # ``z = Z x + J u``.
+        self.Z, self._J = (free.C, free.D) if self._z_is_y else (np.eye(n), np.zeros((n, p)))
         # Further columns of `X` are the change of the kept states' `C`.
         self._width, self._fed = len(self.Z) + p, self.kept * form.moves_kept_outputs
         self.shape = self.kept + n + m, self._width + self._fed
         self.outputs, self.inputs = at.outputs(), at.inputs(self.Z)
+        self.inputs[:, : len(self.Z)] += self._J
         if self._fed:
             states = times(at.grid.kept_resolvent, at.model.B[None, : self.kept])
             self.inputs = np.concatenate([self.inputs, states], axis=1)
@@ -44,9 +48,13 @@ class Parameters:
         """Return the candidate after a step, back on its constraints."""
         (A, B, C, D), X, q = self.at.model, X.reshape(self.shape), len(self.Z)
         n, AC = len(A), np.vstack([A, C])
-        AC[:, self.kept :] += X[:, :q] @ self.Z
+        BD, z = np.vstack([B, D]) + X[:, q : self._width], np.hstack([self.Z, self._J])
+        if self._z_is_y:
+            z = np.linalg.solve(np.eye(q) - X[n:, :q], np.hstack([self.Z, BD[n:]]))
+        AC[:, self.kept :] += X[:, :q] @ z[:, : n - self.kept]
+        BD += X[:, :q] @ z[:, n - self.kept :]
         AC[n:, : self._fed] += X[n:, self._width :]
-        model = Realization(AC[:n], B + X[:n, q : self._width], AC[n:], D + X[n:, q : self._width])
+        model = Realization(AC[:n], BD[:n], AC[n:], BD[n:])
         return self.at.criterion.form.constrained(model)
 
     def effects(self) -> Array:
@@ -77,11 +85,10 @@ class Parameters:
         """Return `N`."""
         at, n = self.at, self.at.free.order
         N = np.zeros((len(self.left), *self.shape[::-1]), dtype=complex)
-        N[:, : len(self.Z), self.kept : self.kept + n] = (
-            self.outputs[:, :, self.kept : self.kept + n]
-            if n > len(self.Z)
-            else at.resolvent.between(self.Z, self.Z)
-        )
+        if self._z_is_y:
+            N[:, : len(self.Z), self.kept :] = self.outputs[:, :, self.kept :]
+        else:
+            N[:, :n, self.kept : self.kept + n] = at.resolvent.between(self.Z, self.Z)
         if self._fed:
             N[:, self._width :, : self.kept] = at.grid.kept_resolvent
         if (M := at.grid.samples.M) is not None:
@@ -94,13 +101,16 @@ class Parameters:
         turns = self.feedback().imag.swapaxes(1, 2).reshape(len(self.left), -1)
         return turns / self.at.grid.phase_slopes[:, None]
 
+    def _on_signals(self, rows: Array) -> Array:
+        """Bring rows over the free states and `u` to rows over `z` and `u`."""
+        x, u = np.split(rows, [self.at.free.order], axis=-1)
+        return np.concatenate([x @ self.Z.T + u @ self._J.T, u], axis=-1)
+
     def constraint_rows(self) -> Array:
-        criterion, n = self.at.criterion, self.at.free.order
+        criterion = self.at.criterion
         gradients = criterion.form.constraints.gradients(self.at.free)
         rows = np.zeros((len(gradients), *self.shape))
-        rows[:, self.kept :, : self._width] = np.concatenate(
-            [gradients[..., :n] @ self.Z.T, gradients[..., n:]], 2
-        )
+        rows[:, self.kept :, : self._width] = self._on_signals(gradients)
         if self._fed and criterion.form.retuning:
             # Other outputs may join in, while `B` alone retunes those that had the kept poles.
             C = criterion.form.kept.C / criterion.scales.gains[:, :1] ** 2
@@ -112,8 +122,8 @@ class Parameters:
     def pole_rows(self, poles: PoleExcesses) -> Array:
         if not len(poles.values):
             return np.zeros((0, self.movable.size))
-        (left, right), n = poles.vectors(), self.at.model.order
-        right = np.hstack([right[:, self.kept : n] @ self.Z.T, right[:, n:], right[:, : self._fed]])
+        left, right = poles.vectors()
+        right = np.hstack([self._on_signals(right[:, self.kept :]), right[:, : self._fed]])
         rows = (left * poles.slopes[:, None])[:, :, None] * right[:, None]
         return rows.real.reshape(len(rows), -1)
 
