@@ -1,9 +1,9 @@
 """The parameters of a candidate, and their effect on `Q`, on poles and on the prices.
 
-The free part gains the terms `X [z; u]` in its states' rates and its outputs. Where it has more
-states than outputs, `z` is its output `y`, and `X` holds the coefficients of a left coprime
-factorisation: far fewer than the entries of the matrices, yet they reach every model nearby, and
-two real poles become a pair with no change of form. Otherwise `z` is the state. Then
+The free part gains the terms `X [z; u]` in its states' rates and its outputs, where `z` is its
+output `y`. So `X` holds the coefficients of a left coprime factorisation: far fewer than the
+entries of the matrices, yet they reach every model nearby, and two real poles become a pair with
+no change of form. With very many outputs, `z` is the state instead. In both cases
 
     Q(X) = Q + left X (I - N X)^-1 right.
 """
@@ -26,7 +26,7 @@ class Parameters:
     def __init__(self, at: Evaluation) -> None:
         self.at, form, free = at, at.criterion.form, at.free
         self.kept, n, (m, p) = form.kept.order, free.order, free.shape
-        self._z_is_y = n > m
+        self._z_is_y = n + p >= m
         # ``z = Z x + J u``.
         self.Z, self._J = (free.C, free.D) if self._z_is_y else (np.eye(n), np.zeros((n, p)))
         # Further columns of `X` are the change of the kept states' `C`.
