@@ -130,6 +130,7 @@ class Multistart(Solver):
         self._lent: dict[tuple[int, int], list[float]] = defaultdict(list)
         self._searched: set[int] = set()
         self._widened: set[int] = set()
+        self._stabilised: set[int] = set()
         self._finished: set[Descent] = set()
         self._outcomes: dict[tuple[Descent, int], Outcome] = {}
         self._ranked: dict[int, list[Descent]] = {}
@@ -232,7 +233,10 @@ class Multistart(Solver):
         width = min(width, 2) if self._is_spent else width
         entrants = race.entrants(starts, width)
         if wanted and not entrants and not race.minima:
-            entrants = race.rescued(self._offered.pop(order), width)
+            # What failed with more states will hardly succeed with fewer.
+            failures = sum(r > order and not self._minima(r) for r in self._stabilised)
+            entrants = race.rescued(self._offered.pop(order), width >> failures)
+            self._stabilised.add(order)
         race.run(entrants, self.effort.steps, (width + 1) // 2)
 
     def _widen(self, order: int) -> None:

@@ -99,13 +99,12 @@ class Race:
         return distinct(stable, count)
 
     def rescued(self, starts: Iterable[Start], count: int) -> list[Descent]:
-        """Stabilise the unstable starts that are nearest to stable."""
+        """Stabilise one of the `count` unstable starts that are nearest to stable."""
         allowed = [(m, o) for model, o in starts if (m := self._form.admissible(model)) is not None]
         reaches = np.array([abscissa(self._loops.criterion, model) for model, _ in allowed])
         # Starts that are equally unstable are the same.
         different = np.unique(reaches.astype(np.float32), return_index=True)[1]
         unstable = [k for k in different if 0 <= reaches[k] < np.inf]
-        found = []
         for model, origin in (allowed[k] for k in unstable[:count]):
             criterion = None
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -115,9 +114,8 @@ class Race:
                         break
                     model = stable
                     if descent := self.entrant((model, f"{origin}, stabilised")):
-                        found.append(descent)
-                        break
-        return found
+                        return [descent]
+        return []
 
     def run(self, entrants: Sequence[Descent], steps: tuple[int, int], promoted: int) -> None:
         """Each descent gives up as soon as its pace cannot bring it near the record."""
