@@ -14,9 +14,7 @@ from .terms.evaluation import Stage
 # The steps between two shifts of the axis, and the most shifts.
 _STEPS_PER_SHIFT, _MOST_SHIFTS = 8, 25
 # Each shift closes this share of the gap to the poles; a gap this small a share has stalled.
-_SHIFT_SHARE, _STALLED_GAP = 0.8, 1e-3
-# A pole that does not retreat raises the norm by the root of the gap's fall, which is 2.2.
-_STUCK_GROWTH = 2.1
+_SHIFT_SHARE, _STALLED_GAP = 0.8, 3e-2
 # So heavy a barrier makes a peak its mean square.
 _STAGE = Stage(10.0)
 
@@ -36,7 +34,7 @@ def stabilised(criterion: Criterion, model: Realization, tick: Tick) -> Realizat
         return None
     terms = (criterion.terms[0]._replace(structure=()),)
     criterion = replace(criterion, terms=terms, loops=loops, pole_limits=PoleLimits())
-    shift, norms = 1.5 * max(abscissa(criterion, model), criterion.scales.slowest), []
+    shift = 1.5 * max(abscissa(criterion, model), criterion.scales.slowest)
     for _ in range(_MOST_SHIFTS):
         shifted = replace(criterion, shift=shift)
         if not are_stable(*(poles := shifted.moving_poles(model))):
@@ -47,9 +45,7 @@ def stabilised(criterion: Criterion, model: Realization, tick: Tick) -> Realizat
         if are_stable(*criterion.moving_poles(model)):
             return model
         gap = shift - abscissa(criterion, model)
-        norms.append(descent.at.norm)
-        growth = np.exp(np.diff(np.log(norms[-3:])))
-        if gap < _STALLED_GAP * shift or len(growth) == 2 and growth.min() > _STUCK_GROWTH:
+        if gap < _STALLED_GAP * shift:
             return None
         shift -= _SHIFT_SHARE * gap
     return None

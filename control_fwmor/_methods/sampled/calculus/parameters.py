@@ -15,8 +15,8 @@ from functools import cached_property
 import numpy as np
 
 from ...._linalg.realization import Array, Realization
-from ..terms.evaluation import RETUNING_PRICE, WILDNESS_PRICE, Evaluation
-from ..terms.poles import PoleExcesses
+from ..terms.evaluation import RETUNING_PRICE, Evaluation
+from ..terms.poles import WILDNESS_PRICE, PoleExcesses
 from ..terms.stacks import squared_lengths, times
 
 
@@ -133,7 +133,7 @@ class Parameters:
         excesses: list[tuple[float, float, Array]] = []
         for poles in at.wild_poles:
             pairs = zip(poles.values, self.pole_rows(poles), strict=True)
-            excesses += [(WILDNESS_PRICE, value, row) for value, row in pairs]
+            excesses += [(poles.price, value, row) for value, row in pairs]
         if at.gain_excess:
             values = np.where(at.gain_powers > 0, at.free_values, 1.0)
             slopes = at.gain_powers / at.gain_powers.sum() / values

@@ -16,13 +16,11 @@ from ...._linalg.realization import Array, Realization
 from .barrier import Level, level_of
 from .gains import CONTENDING, Gains
 from .grids import Grid
-from .poles import PoleExcesses, limited_poles, wild_poles
+from .poles import WILDNESS_PRICE, PoleExcesses, limited_poles, wild_poles
 from .stacks import Resolvent, determinants, inverses, times
 
 # How much larger than the full model a candidate's gain may be for nothing.
 FREE_GAIN = 10.0
-# Ten times as slow, fast or large as is free costs 0.1% of the norm, and a hundred times 0.4%.
-WILDNESS_PRICE = 2e-4
 # Retuning the kept poles by more than their form allows has a steep price.
 RETUNING_PRICE = 10.0
 # The power of the p-norm that stands for the largest gain of a candidate.
@@ -108,9 +106,9 @@ class Evaluation:
             gains = np.exp(2 * np.append(self.pole_limits.values, 0.0))
             self.penalty, self.limit_ceiling = self._level(self.limits, gains, stage.price)
         self.wild_poles = wild_poles(criterion, self.resolvent, model, watched)
-        squared_excess = self.gain_excess**2 + sum(p.values @ p.values for p in self.wild_poles)
         retuning = sum(excess**2 for excess in self.retuning)
-        self.wildness = WILDNESS_PRICE * squared_excess + RETUNING_PRICE * retuning
+        self.wildness = WILDNESS_PRICE * self.gain_excess**2 + RETUNING_PRICE * retuning
+        self.wildness += sum(poles.price * poles.values @ poles.values for poles in self.wild_poles)
         merit = self.cost + self.penalty + self.wildness
         self.merit = np.inf if np.isnan(merit) else float(merit)
 

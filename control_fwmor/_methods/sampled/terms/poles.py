@@ -21,6 +21,11 @@ from .stacks import Resolvent
 
 # How much slower or faster than those of the full problem a pole may be for nothing.
 FREE_RANGE = 10.0
+# Ten times as slow, fast or large as is free costs 0.1% of the norm, and a hundred times 0.4%.
+WILDNESS_PRICE = 2e-4
+# The norm on a shifted axis may hardly see a pole that is still unstable. So poles have this price
+# up to so many shifts from it, which is a little beyond the true axis.
+_INSTABILITY_PRICE, _BEYOND_AXIS = 100.0, 1.3
 # `fastest` is this much steeper than other limits: beyond it, two poles that meet jam a descent.
 _STEEPNESS = 8.0
 # Poles that are too fast start at the powers of this share of the limit.
@@ -39,10 +44,10 @@ class PoleExcesses(NamedTuple):
         where `theta` is ``[A B; C D]`` of the whole candidate.
     """
 
-    kind: str
     values: Array
     slopes: Array
     vectors: Callable[[], tuple[Array, Array]]
+    price: float = WILDNESS_PRICE
 
 
 def limited_poles(criterion: Criterion, resolvent: Resolvent) -> PoleExcesses:
@@ -79,7 +84,7 @@ def limited_poles(criterion: Criterion, resolvent: Resolvent) -> PoleExcesses:
         [part[k] for part, k in zip(parts, indices, strict=True)] for parts in (values, slopes)
     )
     vectors = partial(_own_vectors, criterion, resolvent, np.concatenate(indices))
-    return PoleExcesses("limit", np.concatenate(values), np.concatenate(slopes), vectors)
+    return PoleExcesses(np.concatenate(values), np.concatenate(slopes), vectors)
 
 
 def slowed(criterion: Criterion, model: Realization) -> Realization:
@@ -100,7 +105,11 @@ def slowed(criterion: Criterion, model: Realization) -> Realization:
 
 
 def is_slow(criterion: Criterion, poles: Array) -> Array:
-    return -poles.real < criterion.scales.slowest / FREE_RANGE
+    return -poles.real < _least_decay(criterion)
+
+
+def _least_decay(criterion: Criterion) -> float:
+    return criterion.scales.slowest / FREE_RANGE + _BEYOND_AXIS * criterion.shift
 
 
 def wild_poles(
@@ -111,7 +120,7 @@ def wild_poles(
     excesses = []
     if len(fast := np.flatnonzero(np.abs(poles) > FREE_RANGE * criterion.scales.fastest)):
         values = np.log(np.abs(poles[fast]) / (FREE_RANGE * criterion.scales.fastest))
-        excesses.append(PoleExcesses("fast", values, 1 / poles[fast], partial(own, fast)))
+        excesses.append(PoleExcesses(values, 1 / poles[fast], partial(own, fast)))
     families = [(poles, own)] if criterion.form.stays_stable else []
     for plant in (criterion.loops[k].plant for k in watched):
         assert plant is not None
@@ -120,9 +129,10 @@ def wild_poles(
     for poles, vectors in families:
         if len(slow := np.flatnonzero(is_slow(criterion, poles - criterion.shift))):
             decays = criterion.shift - poles[slow].real
-            values = np.log(criterion.scales.slowest / FREE_RANGE / decays)
+            values = np.log(_least_decay(criterion) / decays)
             chosen = slow if vectors is own else poles[slow]
-            excesses.append(PoleExcesses("slow", values, 1 / decays, partial(vectors, chosen)))
+            price = _INSTABILITY_PRICE if criterion.shift else WILDNESS_PRICE
+            excesses.append(PoleExcesses(values, 1 / decays, partial(vectors, chosen), price))
     return excesses
 
 
