@@ -12,7 +12,7 @@ from .terms.criterion import Criterion, PoleLimits, are_stable
 from .terms.evaluation import Stage
 
 # The steps between two shifts of the axis, and the most shifts.
-_STEPS_PER_SHIFT, _MOST_SHIFTS = 8, 25
+_STEPS_PER_SHIFT, _MOST_SHIFTS = 8, 12
 # Each shift closes this share of the gap to the poles; a gap this small a share has stalled.
 _SHIFT_SHARE, _STALLED_GAP = 0.8, 3e-2
 # So heavy a barrier makes a peak its mean square.
