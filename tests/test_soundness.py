@@ -386,6 +386,11 @@ def test_faint_integrators_that_all_survive_keep_their_digits(seed):
     assert soundness.judge(seed) == ("right", [])
 
 
+@pytest.mark.exact_digits
+def test_a_slow_unstable_pole_beside_an_integrator_is_not_gathered_with_it():
+    assert soundness.judge(2014928) == ("right", [])
+
+
 def test_an_integrator_behind_a_very_fast_pole_is_no_doubt():
     # 1.2 (s + 1) / s, as `hinfsyn` realizes it: the zero lies in the ninth digit of the entries.
     fast = 6.7e8

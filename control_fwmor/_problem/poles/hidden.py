@@ -102,8 +102,11 @@ def minimal_part(
         if not cluster.centre and eigenvalues(better.A).any():
             exact = _nilpotent(better)
             change = np.abs(response(exact, cluster.views) - response(better, cluster.views))
-            is_rounding = np.abs(poles) <= floors
-            if np.all(change <= _LEEWAY * levels.noise) or is_rounding[cluster.states].all():
+            # Scatter keeps the sum of the poles, however little the response shows of it.
+            if np.all((np.abs(poles) <= floors)[cluster.states]) or (
+                np.all(change <= _LEEWAY * levels.noise)
+                and (computed or not _is_off_origin(cluster, shaking))
+            ):
                 better = exact
         if not computed:
             is_dropped = better.order < (1 if cluster.centre else term.order)
