@@ -387,6 +387,11 @@ def test_faint_integrators_that_all_survive_keep_their_digits(seed):
 
 
 @pytest.mark.exact_digits
+def test_a_low_peak_on_the_slope_to_a_notch_is_found():
+    assert not list(soundness.Case(2019302).norms())
+
+
+@pytest.mark.exact_digits
 def test_a_slow_unstable_pole_beside_an_integrator_is_not_gathered_with_it():
     assert soundness.judge(2014928) == ("right", [])
 

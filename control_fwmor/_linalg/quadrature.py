@@ -127,6 +127,11 @@ def peak_gain(evaluate: Callable[[Array], Array], poles: Array) -> float:
     sweep = np.geomspace(low, high, int(2 * np.log10(high / low)))
     omega = np.unique(np.concatenate([sweep, resolving_frequencies(poles, 3)]))
     gains = largest_gains(evaluate(1j * omega))
+    # A low peak can hide between two samples of a slope, so all high stretches are sampled again.
+    is_high = np.maximum(gains[:-1], gains[1:]) >= (1 - _FIRST_SLACK) * gains.max()
+    between = np.geomspace(omega[:-1][is_high], omega[1:][is_high], 5)[1:-1].ravel()
+    omega, first = np.unique(np.append(omega, between), return_index=True)
+    gains = np.append(gains, largest_gains(evaluate(1j * between)))[first]
     padded = np.pad(gains, 1)
     peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
     heights = gains[peaks]
