@@ -21,6 +21,8 @@ MOST_MOVEMENT, MOST_GAIN = 2e-3, 1e-3
 LONGER = {"tol": 1e-10, "maxiter": 5000}
 # A result this much faster or slower than the plant is on its way to an infimum.
 EXTREME = 1e3
+# A gain that cancels the disturbances leaves less than this, where the search stops.
+ZERO_NORM = 1e-6
 
 
 def random_problem(seed: int) -> tuple:
@@ -94,18 +96,23 @@ def second_descent_on_gains(folder: Path, names: list[str]) -> None:
             continue
         try:
             first = Loop(problem[0], fw.design_controller(*problem, 0, progress=False), 1)
-        except ValueError:
+            before = first.norm(np.inf) if first.stable else np.inf
+        except ValueError as error:
+            print(f"{name}: {error}")
             continue
-        if not first.stable or not first.norm(np.inf):
+        if not ZERO_NORM < before < np.inf:
+            print(f"{name}: the norm is {before:.0e}")
             continue
         second = Loop(first.P, fw.design_controller(*problem, 0, init=first.K, progress=False), 1)
-        gain, rates = 1 - second.norm(np.inf) / first.norm(np.inf), np.abs(first.P.poles())
+        gain, rates = 1 - second.norm(np.inf) / before, np.abs(first.P.poles())
         slow = np.min(rates[rates > 1e-9 * rates.max()], initial=1.0) / EXTREME
         is_attained = (
             np.abs(second.poles).max() < EXTREME * rates.max() and -second.poles.real.max() > slow
         )
         gains |= {name: gain} if is_attained else {}
-        print(f"{name}: {gain:.1e}" + "  (infimum not attained)" * (not is_attained), flush=True)
+        sizes = " to ".join(f"{np.abs(loop.K.D).max():.2g}" for loop in (first, second))
+        words = "; infimum not attained" * (not is_attained)
+        print(f"{name}: {gain:.1e}; largest entry {sizes}{words}", flush=True)
     report(gains)
 
 

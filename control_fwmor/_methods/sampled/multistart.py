@@ -20,7 +20,7 @@ import numpy as np
 from ..._linalg.realization import Array, Realization
 from ..protocol import Outcome, Settings, Solver
 from .active_loops import ActiveLoops
-from .levenberg import ROUGH_TOL, Descent
+from .levenberg import Descent
 from .race import STAGES, Race, Start, distinct, score
 from .resizing import grown, shrunk
 from .terms.criterion import Criterion
@@ -30,8 +30,8 @@ from .terms.stacks import keep_heap
 _TOL, _MAXITER = 1e-7, 1000
 # Where steps are costly, a descent gets fewer, so that its work stays below this.
 _FINISHING_WORK = 6000.0
-# In the logarithm of the norm: a runner-up further behind is not polished, and an order that is
-# nearer to all higher ones has nothing to gain from a wider search.
+# In the logarithm of the norm: minima that are nearer count as one, and an order that is nearer
+# to all higher ones has nothing to gain from a wider search.
 _CLOSE = 0.01
 # The same for any further search at all.
 _NO_GAIN = 0.002
@@ -290,19 +290,12 @@ class Multistart(Solver):
                     yield from ((model, origin) for model in self._resized(lender.at, order))
 
     def _resized(self, at: Evaluation, order: int) -> list[Realization]:
-        """Return the best models with fewer states, or with one more pole or pair."""
+        """Return models with fewer states, or with one more pole or pair."""
         with contextlib.suppress(np.linalg.LinAlgError):
             if order < at.free.order:
-                return self._best(at, shrunk(at, order), self.effort.width)
-            extended = grown(at, order - at.free.order > 1, (self.effort.width + 1) // 2)
-            return [model for sizes in extended for model in self._best(at, sizes, 1)]
+                return list(shrunk(at, order))
+            return list(grown(at, order - at.free.order > 1, (self.effort.width + 1) // 2))
         return []
-
-    def _best(self, at: Evaluation, models: Iterable[Realization], count: int) -> list[Realization]:
-        """Rank models on the grid of a relative, which is cheap but blind to instability."""
-        allowed = [m for model in models if (m := self._form.admissible(model)) is not None]
-        merits = [at.with_model(model).merit for model in allowed]
-        return [allowed[k] for k in np.argsort(merits, kind="stable")[:count]]
 
     def _fitted(self, starts: Iterable[Start], order: int) -> list[Start]:
         """Bring given models to the order."""
@@ -326,25 +319,18 @@ class Multistart(Solver):
             yield model, "a random start"
 
     def _finish(self, order: int) -> None:
-        """Take the leaders to their minima, and choose the best model that is accepted."""
+        """Take the leader to its minimum, and choose the best model that is accepted."""
         race, settings = self._races[order], self.settings
         minima = race.minima
         if minima and not self.criterion.has_limits and not self._is_accepted(minima[0]):
             minima = list(filter(self._is_accepted, minima)) or minima
-        ranked = [(score(d), d) for d in distinct(minima, self.effort.width, score, ROUGH_TOL / 2)]
-        # The low powers can lead away from a start that was at the optimum.
-        ranked += [(score(race.best_start), race.best_start)] if race.best_start else []
         finished = [descent for descent in minima if descent in self._finished]
-        for rank, (before, descent) in enumerate(ranked):
+        # The heavy barriers can lead away from a start that was at the optimum.
+        for descent in filter(None, [*distinct(minima, self.effort.width, score), race.best_start]):
             record = min(map(score, finished), default=np.inf)
-            is_close = (
-                rank < 2 - self._is_spent
-                and before < ranked[0][0] + _CLOSE / 2
-                and descent is not race.best_start
-            )
-            if descent not in finished and (is_close or before < record):
+            if descent not in finished and score(descent) < record:
                 steps = int(np.clip(_FINISHING_WORK / descent.at.work, _MAXITER / 10, _MAXITER))
-                race.finish(descent, settings.maxiter or steps, self._tol, record)
+                race.finish(descent, settings.maxiter or steps, self._tol)
                 finished.append(descent)
         self._finished.update(finished)
         race.minima.sort(key=lambda descent: (descent not in finished, score(descent)))

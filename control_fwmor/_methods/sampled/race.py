@@ -49,9 +49,8 @@ class Race:
         self.best_start: Descent | None = None
         self._is_smooth = loops.whole.is_smooth
         self._stages = STAGES[:1] * 2 if self._is_smooth else STAGES
-        # The merits after each smooth stage, and those with which the second one began.
+        # The merits after each of the first two stages.
         self._merits: tuple[list[float], list[float]] = [], []
-        self._promoted: list[float] = []
 
     @property
     def score(self) -> float:
@@ -128,18 +127,14 @@ class Race:
             raced.append(descent)
             if self.is_decided and descent.at.merit < min(firsts) + _AT_RECORD:
                 break
-        for descent in distinct(raced, promoted + 1, tolerance=SAME_MERIT):
-            merit = descent.at.merit
-            is_known = any(abs(merit - other) < ROUGH_TOL for other in self._promoted)
-            if promoted and not is_known and merit <= self.first_record + margin:
-                self._promoted.append(merit)
+        for rank, descent in enumerate(distinct(raced, promoted + 1, tolerance=SAME_MERIT)):
+            if rank < promoted and descent.at.merit <= self.first_record + margin:
                 self._descend(descent, 1, steps[1], _SECOND_TOL, min(seconds, default=np.inf))
                 seconds.append(descent.at.merit)
-                promoted -= 1
             self.minima.append(descent)
         self.minima.sort(key=score)
 
-    def finish(self, descent: Descent, steps: int, tol: float, target: float = np.inf) -> None:
+    def finish(self, descent: Descent, steps: int, tol: float) -> None:
         """Take a descent to its minimum."""
         # A cheap step is worth taking for a smaller gain.
         last, patience = len(descent.history) + steps, min(descent.at.work, _COSTLY_STEP)
@@ -149,8 +144,6 @@ class Race:
             share = 1.0 if stage is self._stages[-1] else _STAGE_SHARE
             left = int(share * (last - len(descent.history)))
             self._descend(descent, k, max(left, 1), own_tol, np.inf)
-            if score(descent) > target + (not self._is_smooth) * 2 * stage.smoothing:
-                break
         self.minima += [descent] * (descent not in self.minima)
         self.minima.sort(key=score)
 
@@ -168,7 +161,7 @@ class Race:
             if descent.criterion is loops.criterion:
                 return
             # Merits on fewer loops are no records.
-            for merits in (*self._merits, self._promoted):
+            for merits in self._merits:
                 merits.clear()
             model, target = descent.at.model if are_stable(*poles) else model, np.inf
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._linalg.dense.schur import triangular_factor
 from ..._linalg.realization import EPS, Array, Realization, total
-from ..modes import Modes, modes_of
+from ..modes import Modes
 from .terms.criterion import Criterion, PoleLimits
 from .terms.evaluation import Evaluation, Stage
 from .terms.grids import grid_for
@@ -51,20 +51,13 @@ def balanced(
 
 
 def shrunk(at: Evaluation, order: int) -> Iterator[Realization]:
-    """Yield models with `order` free states: by balancing, and without each mode that fits."""
-    free = balanced(at, order) or at.free
-    cuts = [(free, np.arange(free.order) < order)]
-    modes = modes_of(at.free)
-    owners = np.repeat(np.arange(len(modes.shifts)), 1 + modes.is_pair)
-    modal = modes.realization(free.D)
-    for k in np.flatnonzero(1 + modes.is_pair == at.free.order - order):
-        cuts.append((modal, owners != k))
-    for model, stay in cuts:
-        yield from _cut(at, model, stay)
+    """Yield the balanced models with `order` free states."""
+    return _cut(at, balanced(at, order) or at.free, order)
 
 
-def _cut(at: Evaluation, free: Realization, stay: Array) -> Iterator[Realization]:
+def _cut(at: Evaluation, free: Realization, order: int) -> Iterator[Realization]:
     """Yield the truncation, and the model that keeps the DC gain."""
+    stay = np.arange(free.order) < order
     yield at.criterion.form.with_free_part(at.model, free.restricted(stay))
     with contextlib.suppress(np.linalg.LinAlgError):
         yield at.criterion.form.with_free_part(at.model, _residualised(free, stay))
@@ -87,7 +80,7 @@ class Truncations:
             yield self._model, self._origin
             return
         for weights, free in self._balanced.items():
-            cuts = _cut(self._at, free, np.arange(free.order) < order)
+            cuts = _cut(self._at, free, order)
             for model, kind in zip(cuts, ("truncated", "residualised"), strict=False):
                 yield model, f"{self._origin}, {kind} for {weights}"
 
@@ -122,8 +115,8 @@ def _residualised(model: Realization, stay: Array) -> Realization:
     return Realization(top[:, :n], top[:, n:], bottom[:, :n], bottom[:, n:])
 
 
-def grown(at: Evaluation, pair: bool, count: int) -> Iterator[list[Realization]]:
-    """Yield the most promising models with one more pole or pair, each at falling residues."""
+def grown(at: Evaluation, pair: bool, count: int) -> Iterator[Realization]:
+    """Yield the most promising models with one more pole or pair."""
     shifts = _tried_shifts(at, pair)
     (L, R), points = at.sides(), at.grid.points
     slopes = times(times(adjoint(L), _pull(at)), adjoint(R)).reshape(len(points), -1)
@@ -148,8 +141,7 @@ def grown(at: Evaluation, pair: bool, count: int) -> Iterator[list[Realization]]
         if not gains[k] > 0:
             return
         mode = Modes(shifts[[k]], B[[k]] + 0j, C[[k]] * sizes[k, 0] / curvatures[k] + 0j)
-        terms = (mode._replace(C=mode.C * share) for share in (1.0, 0.1, 0.003))
-        yield [total(at.model, term.realization(np.zeros(at.free.shape))) for term in terms]
+        yield total(at.model, mode.realization(np.zeros(at.free.shape)))
         gains[np.abs(shifts - shifts[k]) < _SAME_START * np.abs(shifts + shifts[k].conj())] = 0
 
 
