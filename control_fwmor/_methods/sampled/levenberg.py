@@ -27,6 +27,8 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-12, 1e9
 # A step that keeps less than the first share of its promise has ended on the barrier's wall, and
 # is refused. One below the second is corrected, at most so often.
 _POOR_STEP, _GOOD_STEP, _CORRECTIONS = 0.15, 0.6, 2
+# A correction beyond this share of the step is no second-order term.
+_LONGEST_CORRECTION = 0.7
 # The pace of a descent is judged, and its D-scales are held, over so many steps.
 _PATIENCE, _STEPS_PER_SCALING = 5, 3
 # A peak can hide between the nodes of a grid that is kept for more steps than this.
@@ -244,7 +246,10 @@ class Descent:
         at, best, quality, taken, promised = newton.at, None, -np.inf, step, newton.promise(step)
         for _ in range(1 + _CORRECTIONS):
             if best is not None:
-                taken = step + newton.correction(taken, best)
+                correction = newton.correction(taken, best)
+                if not newton.length(correction) < _LONGEST_CORRECTION * newton.length(step):
+                    break
+                taken = step + correction
             if (trial := newton.moved(taken)) is None:
                 break
             gain = at.penalty + at.wildness - trial.penalty - trial.wildness

@@ -74,6 +74,9 @@ class Newton:
         on_x, on_own = self._derivatives.overshoot(trial, *self._change(step))
         return self._solved(self._scaled(on_x), on_own)
 
+    def length(self, step: Array) -> float:
+        return float(np.linalg.norm(step[: self._count]))
+
     def moved(self, step: Array) -> Evaluation | None:
         at, (x, own) = self.at, self._change(step)
         if (model := self._parameters.moved(x)) is None:
