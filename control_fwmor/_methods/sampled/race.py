@@ -21,7 +21,7 @@ Start = tuple[Realization, str]
 STAGES = Stage(0.25, 2.0), Stage(0.03, 6.0), Stage(0.004, 20.0), Stage(0.0005, 100.0)
 # The least gain of a step in each finishing stage. It falls far more slowly than the barrier's
 # weight, so that a long valley is followed under a heavy barrier, where steps are long.
-_FINISHING_TOLS, _COSTLY_STEP = (1.6e-5, 8e-6, 3e-6), 12.0
+_FINISHING_TOLS, _COSTLY_STEP = (1.6e-5, 1.2e-5, 8e-6), 12.0
 _STAGE_SHARE = 0.7
 # Two descents whose merits differ by less are taken for the same minimum.
 SAME_MERIT = 1e-4

@@ -18,6 +18,7 @@ from ..._methods.sampled.terms.criterion import Blocks, Data, LoopSamples, Sampl
 from ..loops.costs import with_few_channels
 from ..loops.generalised import GeneralisedLoop
 from ..loops.truncated import plant_for_search
+from ..measures.weighted_norm import from_image, to_image
 from ..signoff.closed_loops import DataPlant, ModelPlant
 from ..signoff.family import Case, Family
 from ..signoff.frequencies import FrequencyResponse, continuous_poles, nyquist_frequency
@@ -165,11 +166,11 @@ class FamilyTerms:
 
     def _image(self, omega: Array) -> Array:
         period = self._family.period
-        return np.tan(np.minimum(omega * period, np.pi - 1e-6) / 2) if period else omega
+        return to_image(np.minimum(omega * period, np.pi - 1e-6), True) if period else omega
 
     def _frequencies(self, points: Array) -> Array:
         """Undo the image; off the axis, the frequencies are complex."""
         period = self._family.period
         if not points.real.any():
-            return 2 * np.arctan(points.imag) / period if period else points.imag
+            return from_image(points.imag, True) / period if period else points.imag
         return -1j * (2 * np.arctanh(points) / period if period else points)

@@ -91,10 +91,9 @@ class OnSamples:
     def _criterion(self) -> Criterion:
         G, norm, p = self.part.parts.stable, self.part.norm, self.measure.p
         (low, high), full = norm.band, sampler(G)
-        quick = [sampler(weight) for weight in norm.weighting.pair if norm.is_rational]
 
         def sample(points: Array) -> Samples:
-            Wi, Wo = [weight(points) for weight in quick] or norm.weights_at(points)
+            Wi, Wo = norm.weights_at(points)
             inside = (low <= points.imag) & (points.imag <= high)
             blocks = Blocks(Wo, np.where(inside[:, None, None], Wi, 0.0))
             return Samples(full(points), None, (blocks,))

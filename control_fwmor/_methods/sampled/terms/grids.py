@@ -21,6 +21,7 @@ _BEYOND = 100.0
 _NODES_PER_DECADE, _NODES_PER_PANEL, _NODES_IN_BAND = 3, 3, 9
 # Below this many poles times channels, a finer grid costs less than renewing a coarse one.
 _SMALL_LOOP = 60
+# So few fixed poles are not worth nodes of their own. Data count for as many.
 _FEW_POLES = 60
 # A node of less weight in a barrier would make it a wall.
 _LEAST_SPAN = 0.5
