@@ -290,11 +290,13 @@ class Multistart(Solver):
                     yield from ((model, origin) for model in self._resized(lender.at, order))
 
     def _resized(self, at: Evaluation, order: int) -> list[Realization]:
-        """Return models with fewer states, or with one more pole or pair."""
+        """Return the best models with fewer states, or with one more pole or pair."""
         with contextlib.suppress(np.linalg.LinAlgError):
-            if order < at.free.order:
-                return list(shrunk(at, order))
-            return list(grown(at, order - at.free.order > 1, (self.effort.width + 1) // 2))
+            if order > at.free.order:
+                return list(grown(at, order - at.free.order > 1, (self.effort.width + 1) // 2))
+            # The grid of a relative ranks them cheaply, though it is blind to instability.
+            allowed = filter(None, map(self._form.admissible, shrunk(at, order)))
+            return sorted(allowed, key=lambda m: at.with_model(m).merit)[: self.effort.width]
         return []
 
     def _fitted(self, starts: Iterable[Start], order: int) -> list[Start]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._linalg.dense.schur import triangular_factor
 from ..._linalg.realization import EPS, Array, Realization, total
-from ..modes import Modes
+from ..modes import Modes, modes_of
 from .terms.criterion import Criterion, PoleLimits
 from .terms.evaluation import Evaluation, Stage
 from .terms.grids import grid_for
@@ -51,13 +51,20 @@ def balanced(
 
 
 def shrunk(at: Evaluation, order: int) -> Iterator[Realization]:
-    """Yield the balanced models with `order` free states."""
-    return _cut(at, balanced(at, order) or at.free, order)
+    """Yield models with `order` free states: by balancing, and without each mode that fits."""
+    free = balanced(at, order) or at.free
+    cuts = [(free, np.arange(free.order) < order)]
+    modes = modes_of(at.free)
+    owners = np.repeat(np.arange(len(modes.shifts)), 1 + modes.is_pair)
+    modal = modes.realization(free.D)
+    for k in np.flatnonzero(1 + modes.is_pair == at.free.order - order):
+        cuts.append((modal, owners != k))
+    for model, stay in cuts:
+        yield from _cut(at, model, stay)
 
 
-def _cut(at: Evaluation, free: Realization, order: int) -> Iterator[Realization]:
+def _cut(at: Evaluation, free: Realization, stay: Array) -> Iterator[Realization]:
     """Yield the truncation, and the model that keeps the DC gain."""
-    stay = np.arange(free.order) < order
     yield at.criterion.form.with_free_part(at.model, free.restricted(stay))
     with contextlib.suppress(np.linalg.LinAlgError):
         yield at.criterion.form.with_free_part(at.model, _residualised(free, stay))
@@ -80,7 +87,7 @@ class Truncations:
             yield self._model, self._origin
             return
         for weights, free in self._balanced.items():
-            cuts = _cut(self._at, free, order)
+            cuts = _cut(self._at, free, np.arange(free.order) < order)
             for model, kind in zip(cuts, ("truncated", "residualised"), strict=False):
                 yield model, f"{self._origin}, {kind} for {weights}"
 

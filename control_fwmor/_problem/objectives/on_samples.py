@@ -32,7 +32,7 @@ from ..._methods.tameness import tidied
 from ..loops.truncated import sampler
 from ..measures.limited import LimitedProblem
 from ..sweep import EXACT, ROUNDING, Measure
-from .ready_models import balanced_starts, named_starts
+from .ready_models import OptimalStarts, balanced_starts
 from .stable_part import StablePart
 
 
@@ -48,8 +48,9 @@ class OnSamples:
 
     def optimiser(self, plain: Settings) -> Solver:
         sources = Sources(
-            partial(self._starts, plain),
-            lower_bounds=lambda: None if self.measure.p == 2 else self.part.least_peaks,
+            partial(self._starts, plain.init),
+            OptimalStarts(self.part, plain),
+            lambda: None if self.measure.p == 2 else self.part.least_peaks,
         )
         return Multistart(self._criterion, sources, self.part.states, plain, self._exported)
 
@@ -109,13 +110,12 @@ class OnSamples:
             floor=self.measure.absolute(ROUNDING),
         )
 
-    def _starts(self, plain: Settings, order: int) -> Iterator[Start]:
+    def _starts(self, init: object, order: int) -> Iterator[Start]:
         yield from balanced_starts(self.part, order)
         if self._balanced_problem is not self.part.problem:
             yield from balanced_starts(self.part, order, self._balanced_problem)
-        yield from named_starts(self.part, plain, order)
-        if isinstance(plain.init, Realization) and plain.init.order == order:
-            yield self._scaled.from_plain(plain.init), "the given model"
+        if isinstance(init, Realization) and init.order == order:
+            yield self._scaled.from_plain(init), "the given model"
 
 
 class _Corrected(Solver):

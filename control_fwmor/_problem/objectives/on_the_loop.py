@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from ..signoff.extremes import barely_stable, extreme_gain
 from ..signoff.judgement import Judge
 from ..sweep import ROUNDING, Form, Objective, require_start_order
 from .limits import ModelLimits
-from .ready_models import balanced_starts, named_starts
+from .ready_models import OptimalStarts, balanced_starts
 from .stable_loop import StableLoop
 from .stable_part import StablePart
 
@@ -102,7 +102,7 @@ class OnTheLoop:
             states = settings.init.order + self._unstable.order
             require_start_order(states, self._kept.order, orders)
         settings = replace(settings, accept=self.acceptance.accepts)
-        sources = Sources(partial(self._starts, settings))
+        sources = Sources(self._starts, self._optimal_starts(settings))
         return Multistart(self.criterion, sources, self.states, settings)
 
     def cautions(self, model: Realization) -> list[str]:
@@ -182,7 +182,7 @@ class OnTheLoop:
                 for name, weighting in weightings.items()
             }
 
-    def _starts(self, settings: Settings, order: int) -> Iterator[Start]:
+    def _starts(self, order: int) -> Iterator[Start]:
         if order >= self.states:
             yield total(self._kept, self._free), "the full controller"
             return
@@ -190,12 +190,20 @@ class OnTheLoop:
         for weights, part in self._weighted.items():
             for stable, origin in balanced_starts(part, stable_order):
                 yield self.embedded(stable), origin + weights
-        part = next(iter(self._weighted.values()))
-        if isinstance(settings.init, Modes):
-            settings = replace(settings, init=part.scaled.plain_modes(*settings.init))
-        for stable, origin in named_starts(part, settings, stable_order):
-            yield self.embedded(stable), origin
         yield from (start for start in self.more_starts if self.free_order(start[0]) == order)
+
+    def _optimal_starts(self, settings: Settings) -> Callable[[int], Iterator[Start]]:
+        @cache
+        def optima() -> OptimalStarts:
+            part, init = next(iter(self._weighted.values())), settings.init
+            init = part.scaled.plain_modes(*init) if isinstance(init, Modes) else init
+            return OptimalStarts(part, replace(settings, init=init))
+
+        def starts(order: int) -> Iterator[Start]:
+            for stable, origin in optima()(order - self._unstable.order):
+                yield self.embedded(stable), origin
+
+        return starts
 
 
 def divided(parts: Split, keeps_all: bool = False) -> tuple[Realization, Realization]:

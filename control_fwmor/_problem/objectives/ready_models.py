@@ -24,15 +24,21 @@ def balanced_starts(
         yield part.scaled.from_plain(plain), name
 
 
-def named_starts(part: StablePart, settings: Settings, order: int) -> Iterator[Start]:
-    """A name or plain shifts in `init` give no residues, so take the H2 optimum from there."""
-    init = settings.init
-    if init is None or isinstance(init, Realization):
-        return
-    if isinstance(init, Modes) and init.order != order:
-        return
-    if 0 < order < min(part.states, part.problem.balancing.clear_rank):
-        plain = Settings(init=init, seed=settings.seed, progress=settings.progress)
+class OptimalStarts:
+    """The weighted H2 optima, helped by a name or plain shifts in `settings.init`."""
+
+    def __init__(self, part: StablePart, settings: Settings) -> None:
+        self._part = part
+        self._init = None if isinstance(settings.init, Realization) else settings.init
+        plain = Settings(init=self._init, seed=settings.seed, progress=settings.progress)
+        self._method = Optimal(part.problem, plain)
+
+    def __call__(self, order: int) -> Iterator[Start]:
+        part = self._part
+        if not 0 < order < min(part.states, part.problem.balancing.clear_rank):
+            return
+        if isinstance(self._init, Modes) and self._init.order != order:
+            return
         with contextlib.suppress(np.linalg.LinAlgError):
-            (outcome,) = Optimal(part.problem, plain).reduce([order])
+            (outcome,) = self._method.reduce([order])
             yield part.scaled.from_plain(outcome.model), "the weighted H2 optimum"
