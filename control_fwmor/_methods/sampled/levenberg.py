@@ -115,7 +115,7 @@ class Descent:
     def restart(
         self, criterion: Criterion, model: Realization, poles: list[Array], stage: Stage
     ) -> None:
-        self.criterion, self._poles, self._moved = criterion, poles, 0.0
+        self.criterion, self._poles, self._moved, self._slides = criterion, poles, 0.0, False
         self._damping, self._length, self._drift = _FIRST_DAMPING, 1.0, _MOST_DRIFT
         at = Evaluation(grid_for(criterion, poles), model, stage, watched=self._watched(poles))
         self.at = self._anchor = at.rescaled()
@@ -151,13 +151,20 @@ class Descent:
             self.at = self._rebalanced(self.at.in_stage(stage).with_peaks())
         self._damping, self.has_settled = min(self._damping, _FIRST_DAMPING), False
         pace, review = _Pace(steps, tol, target), _CRAWL
+        if self._slides:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self.at = self.at.sliding()
         while not (self.has_settled or pace.is_spent(self.at.merit)):
+            taken = len(pace.gains)
             self.has_settled = self._settles(pace, tick)
+            if len(pace.gains) == taken:
+                # A thinned grid may put the target out of reach, and then no step is tried.
+                break
             if pace.is_final and (self.has_settled or len(pace.gains) >= review):
                 review = len(pace.gains) + _CRAWL
                 if self._begins_to_slide(max(pace.notable_gain, stage.smoothing / 2)):
                     self.has_settled, pace.confirmed = False, []
-        self.at = self.at.fixed()
+        self._slides, self.at = self.at.grid.slides, self.at.fixed()
 
     def _begins_to_slide(self, gain: float) -> bool:
         """Steps with sliding nodes are costly, so they must promise much more."""

@@ -217,21 +217,20 @@ class Multistart(Solver):
     def _visit(self, order: int, wanted: bool) -> None:
         """Race the starts that this order has not seen yet."""
         is_done = self._is_spent and self._minima(order)
-        starts = [] if is_done else list(self._from_neighbours(order, 1))
+        lent, given = [] if is_done else list(self._from_neighbours(order, 1)), []
         if order not in self._races:
-            stage = f"searching order {order + self._form.kept.order}"
-            self._races[order] = Race(
-                self._loops, partial(self._tick, stage), self.effort.is_exhaustive
-            )
-            self._given[order] = self._fitted(self._sources.starts(order), order)
-            starts += self._given[order]
-        self._offered.setdefault(order, []).extend(starts)
-        race, width = (
-            self._races[order],
-            self.effort.width if wanted else (self.effort.width + 1) // 2,
-        )
+            tick = partial(self._tick, f"searching order {order + self._form.kept.order}")
+            self._races[order] = Race(self._loops, tick, self.effort.is_exhaustive)
+            self._given[order] = given = self._fitted(self._sources.starts(order), order)
+        self._offered.setdefault(order, []).extend(lent + given)
+        race, width = self._races[order], self.effort.width
+        width = width if wanted else (width + 1) // 2
         width = min(width, 2) if self._is_spent else width
-        entrants = race.entrants(starts, width)
+        if given and any(self._minima(order - step) for step in (1, 2)):
+            # A lower order's optimum starts ahead, but often stays at a saddle.
+            entrants = race.entrants(given, width // 2) + race.entrants(lent, (width + 1) // 2)
+        else:
+            entrants = race.entrants(lent + given, width)
         if wanted and not entrants and not race.minima:
             # What failed with more states will hardly succeed with fewer.
             failures = sum(r > order and not self._minima(r) for r in self._stabilised)
@@ -253,8 +252,7 @@ class Multistart(Solver):
         entrants = entrants if entrants or race.minima else race.rescued(costly, effort.width)
         race.run(entrants + race.entrants(lent, (effort.width + 1) // 2), *steps)
         self._race_random_starts(order)
-        if not race.is_decided:
-            race.run(race.entrants(self._shaken(order), effort.shaken), *steps)
+        race.run(race.entrants(self._shaken(order), effort.shaken), *steps)
 
     def _race_random_starts(self, order: int) -> None:
         """Go on until enough of them have ended at the record."""

@@ -49,8 +49,9 @@ class Race:
         self.best_start: Descent | None = None
         self._is_smooth = loops.whole.is_smooth
         self._stages = STAGES[:1] * 2 if self._is_smooth else STAGES
-        # The merits after each of the first two stages.
+        # The merits after each smooth stage, and those with which the second one began.
         self._merits: tuple[list[float], list[float]] = [], []
+        self._promoted: list[float] = []
 
     @property
     def score(self) -> float:
@@ -127,10 +128,14 @@ class Race:
             raced.append(descent)
             if self.is_decided and descent.at.merit < min(firsts) + _AT_RECORD:
                 break
-        for rank, descent in enumerate(distinct(raced, promoted + 1, tolerance=SAME_MERIT)):
-            if rank < promoted and descent.at.merit <= self.first_record + margin:
+        for descent in distinct(raced, promoted + 1, tolerance=SAME_MERIT):
+            merit = descent.at.merit
+            is_known = any(abs(merit - other) < ROUGH_TOL for other in self._promoted)
+            if promoted and not is_known and merit <= self.first_record + margin:
+                self._promoted.append(merit)
                 self._descend(descent, 1, steps[1], _SECOND_TOL, min(seconds, default=np.inf))
                 seconds.append(descent.at.merit)
+                promoted -= 1
             self.minima.append(descent)
         self.minima.sort(key=score)
 
@@ -161,7 +166,7 @@ class Race:
             if descent.criterion is loops.criterion:
                 return
             # Merits on fewer loops are no records.
-            for merits in self._merits:
+            for merits in (*self._merits, self._promoted):
                 merits.clear()
             model, target = descent.at.model if are_stable(*poles) else model, np.inf
 
