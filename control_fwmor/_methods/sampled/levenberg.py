@@ -162,7 +162,8 @@ class Descent:
                 break
             if pace.is_final and (self.has_settled or len(pace.gains) >= review):
                 review = len(pace.gains) + _CRAWL
-                if self._begins_to_slide(max(pace.notable_gain, stage.smoothing / 2)):
+                # Nodes that slide can also lower the barrier's bias, which is no gain.
+                if self._begins_to_slide(max(tol, stage.smoothing**1.5)):
                     self.has_settled, pace.confirmed = False, []
         self._slides, self.at = self.at.grid.slides, self.at.fixed()
 
@@ -185,7 +186,10 @@ class Descent:
             return settled
         gain = self._renew(at, poles)
         pace.correct(first, gain)
-        settled &= gain > 0
+        # What the old grid hid is worth more steps only above the barrier's own bias.
+        bias = _PATIENCE * pace.tol + (not self.criterion.is_smooth) * at.stage.smoothing / 2
+        hidden = max(np.log(self.at.norm / at.norm), self.at.violation - at.violation)
+        settled &= gain > 0 and not hidden > bias
         if settled and pace.is_final:
             # A long, flat valley shows only under still lighter damping.
             settled = self._promise(self.at)[0] <= pace.notable_gain

@@ -249,7 +249,11 @@ class Multistart(Solver):
         lent = list(self._from_neighbours(order, 2))
         steps = effort.steps, (effort.width + 1) // 2
         entrants = race.entrants(costly, 1)
-        entrants = entrants if entrants or race.minima else race.rescued(costly, effort.width)
+        if entrants or race.minima:
+            # An unstable start may lie in another basin than all the stable ones.
+            entrants += race.rescued(self._given[order], 1)
+        else:
+            entrants = race.rescued(costly, effort.width)
         race.run(entrants + race.entrants(lent, (effort.width + 1) // 2), *steps)
         self._race_random_starts(order)
         race.run(race.entrants(self._shaken(order), effort.shaken), *steps)
