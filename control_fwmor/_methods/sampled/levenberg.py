@@ -35,7 +35,7 @@ _PATIENCE, _STEPS_PER_SCALING = 5, 3
 _STEPS_PER_GRID = 15
 # So many steps that gain too little end a descent, whatever their grids promised.
 _STALL = 20
-# After so many steps, and at its end, a descent lets its nodes slide if that promises this many
+# A descent may let its nodes slide at its end, or after so many steps if that promises this many
 # times as much.
 _CRAWL, _WORTH_SLIDING = 25, 4.0
 # The gain of a step below which a descent that need only be rough ends.
@@ -168,13 +168,15 @@ class Descent:
         self._slides, self.at = self.at.grid.slides, self.at.fixed()
 
     def _begins_to_slide(self, gain: float) -> bool:
-        """Steps with sliding nodes are costly, so they must promise much more."""
+        """Steps with sliding nodes are costly, so they must promise more than `gain`."""
         if self.at.grid.slides or not self.criterion.may_slide:
             return False
         with contextlib.suppress(np.linalg.LinAlgError):
             sliding = self.at.sliding()
             promise = self._promise(sliding)[0]
-            if gain < promise < np.inf and promise > _WORTH_SLIDING * self._promise(self.at)[0]:
+            if gain < promise < np.inf and (
+                self.has_settled or promise > _WORTH_SLIDING * self._promise(self.at)[0]
+            ):
                 self.at, self._damping = sliding, min(self._damping, _LIGHT_DAMPING)
         return self.at.grid.slides
 
