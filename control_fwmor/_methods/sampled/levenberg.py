@@ -310,7 +310,7 @@ class Descent:
         )
 
     def _rebalanced(self, at: Evaluation) -> Evaluation:
-        free = balanced(at) if at.free.order > 1 and np.isfinite(at.merit) else None
-        if free is None:
-            return at
-        return at.with_model(self.criterion.form.with_free_part(at.model, free))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if at.free.order > 1 and np.isfinite(at.merit) and (free := balanced(at)):
+                return at.with_model(self.criterion.form.with_free_part(at.model, free))
+        return at
