@@ -91,7 +91,7 @@ class Audit:
         """
         if not (self.kept.order and self.stable.order):
             return
-        if mismatch := self._unexcused(self._values, self._sizes, DOUBTFUL):
+        if mismatch := self._unexcused(self._values, self._sizes, _KEPT):
             values = (response(other.stable, 1j * self.frequencies) for other in shaken)
             move = max(self._relative(other - self._stable_values, self._sizes) for other in values)
             doubt_if_large(min(mismatch, move / roundings))

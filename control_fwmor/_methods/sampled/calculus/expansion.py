@@ -37,7 +37,6 @@ class Expansion:
         self.gains, self.is_h2 = gains, gains.term.p == 2
         root = np.sqrt(at.limit_ceiling if gains.term.is_limit else at.cost_ceiling)
         weights, self.ratios = at.weights(gains), gains.squared / root**2
-        self.stiffness = float(weights @ (self.ratios / (1 - self.ratios) ** 2).sum(axis=1))
         self._copies = gains.T.shape[1] if gains.term.by_rows else 1
         self.is_turned = gains.is_wide and not self.is_h2 or gains.term.by_rows
         inside = 1.0 if gains.term.is_limit or self.is_h2 else at.grid.counts[:, None, None]
@@ -49,6 +48,7 @@ class Expansion:
         TL, A = times(TH, L), times(adjoint(L), L)
         if self.is_h2:
             # Each loop has one gain, so `W` is a number, which joins the weights.
+            self.stiffness = float(weights @ (self.ratios / (1 - self.ratios) ** 2)[:, 0])
             self.weights, self._slack = weights, (1 - self.ratios[at.grid.owners])[:, :, None]
             weights = (at.grid.weights * weights[at.grid.owners])[:, None, None] / self._slack
             self._RW = R * weights
@@ -57,6 +57,8 @@ class Expansion:
         else:
             self.weights = weights = self._repeated(weights)[:, None, None]
             self.W = W = inverses(np.eye(T.shape[2]) - times(TH, T))
+            # From `W` itself, with its rounding: most of the Hessian cancels against this.
+            self.stiffness = float(np.vdot(W * weights, W - np.eye(T.shape[2])).real)
             self._RW, self._WTL = times(R, W) * weights, times(W, TL)
             A += times(adjoint(TL), self._WTL)
             pull = times(self._RW, TL)
