@@ -250,8 +250,8 @@ class Multistart(Solver):
         steps = effort.steps, (effort.width + 1) // 2
         entrants = race.entrants(costly, 1)
         if entrants or race.minima:
-            # An unstable start may lie in another basin than all the stable ones.
-            entrants += race.rescued(self._given[order], 1)
+            # An unstable start may lie in another basin, which a heavy barrier ranks too low.
+            race.run(race.rescued(self._given[order], 1), effort.steps, 1)
         else:
             entrants = race.rescued(costly, effort.width)
         race.run(entrants + race.entrants(lent, (effort.width + 1) // 2), *steps)
