@@ -60,6 +60,10 @@ def peaks(folder: Path, unit: float) -> None:
         if name == "hospital":
             seconds = problems.cpu_time(lambda G=G, P=P: fw.fw_hinf_reduce(G, 12, plant=P), 1)
             print(f"hospital at order 12, with `plant`: {seconds / unit:.1f} units")
+        if name == "iss":
+            start, (_, info) = process_time(), fw.fw_hinf_reduce(G, 12, W, return_info=True)
+            units = (process_time() - start) / unit
+            print(f"iss at order 12 alone: {units:.1f} units, to an error of {info.error:.4f}")
     print(f"Over the best known: {spread(ratios)}")
     print(f"Over AB09JD: {spread([ratio for ratio in to_peer if np.isfinite(ratio)])}")
     print(f"Over the lower bound: {spread(to_bound)}")
