@@ -44,6 +44,8 @@ ROUGH_TOL = 1e-3
 _LIGHT_DAMPING, _STATIONARY_GAIN = 1e-4, 1e-4
 # The same at a peak, which the last barrier shifts by about as much.
 _STATIONARY_PEAK = 1e-3
+# A light damping is raised by the first of these with which a step can be solved for.
+_DAMPING_FACTORS = 10.0 ** np.arange(7)
 # The logarithm of the excess gain at which a cost is taken to have no minimum.
 _RUNAWAY = -np.log(EPS) / 2
 
@@ -140,7 +142,10 @@ class Descent:
             return 0.0, 0.0
         with contextlib.suppress(np.linalg.LinAlgError):
             newton = Newton(at, is_exact=False)
-            return newton.step(damping)[1], newton.residual
+            # Next to an active limit, rounding in the Hessian can exceed a light damping.
+            for factor in _DAMPING_FACTORS:
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    return newton.step(damping * factor)[1], newton.residual
         return np.inf, np.inf
 
     def run(self, stage: Stage, steps: int, tol: float, tick: Tick, target: float = np.inf) -> None:
