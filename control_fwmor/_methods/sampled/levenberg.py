@@ -161,7 +161,12 @@ class Descent:
                 self.at = self.at.sliding()
         while not (self.has_settled or pace.is_spent(self.at.merit)):
             taken = len(pace.gains)
-            self.has_settled = self._settles(pace, tick)
+            try:
+                self.has_settled = self._settles(pace, tick)
+            except np.linalg.LinAlgError:
+                # The last sure candidate stands, and `stationarity` judges it.
+                self.has_settled = True
+                break
             if len(pace.gains) == taken:
                 # A thinned grid may put the target out of reach, and then no step is tried.
                 break
