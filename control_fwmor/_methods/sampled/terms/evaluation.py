@@ -6,6 +6,7 @@ wildness. Each level is the `barrier`'s stand-in for the logarithm of a largest 
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -189,7 +190,9 @@ class Evaluation:
                 break
             owners, omega = map(np.concatenate, zip(*peaks, strict=True))
             if (grid := at.grid.with_nodes(owners, omega)) is not at.grid:
-                at, others = at.on(grid), ()
+                # A pole that is stable by a rounding can make the loop singular at its peak.
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    at, others = at.on(grid), ()
         return at
 
     @property
