@@ -28,7 +28,8 @@ class Parameters:
         self.kept, n, (m, p) = form.kept.order, free.order, free.shape
         self._z_is_y = n + p >= m
         # ``z = Z x + J u``.
-        self.Z, self._J = (free.C, free.D) if self._z_is_y else (np.eye(n), np.zeros((n, p)))
+        self.Z: Array = free.C if self._z_is_y else np.eye(n)
+        self._J: Array = free.D if self._z_is_y else np.zeros((n, p))
         # Further columns of `X` are the change of the kept states' `C`.
         self._width, self._fed = len(self.Z) + p, self.kept * form.moves_kept_outputs
         self.shape = self.kept + n + m, self._width + self._fed

@@ -109,7 +109,7 @@ class Evaluation:
         self.wild_poles = wild_poles(criterion, self.resolvent, model, watched)
         retuning = sum(excess**2 for excess in self.retuning)
         self.wildness = WILDNESS_PRICE * self.gain_excess**2 + RETUNING_PRICE * retuning
-        self.wildness += sum(poles.price * poles.values @ poles.values for poles in self.wild_poles)
+        self.wildness += sum(float(p.price * p.values @ p.values) for p in self.wild_poles)
         merit = self.cost + self.penalty + self.wildness
         self.merit = np.inf if np.isnan(merit) else float(merit)
 
