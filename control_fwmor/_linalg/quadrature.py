@@ -29,7 +29,7 @@ _FREQUENCY_ROUNDING = 4 * EPS
 _MOST_STEPS = 100
 # Samples this far below the highest may still lie on the highest peak; see `peak_gain`.
 _FIRST_SLACK = 0.2
-# Each zoom cuts the miss of a peak's height sixteenfold, and these leave some 1e-12.
+# These leave a peak's height a miss of some 1e-12.
 _ZOOMS = 9
 
 
@@ -118,29 +118,57 @@ def largest_gains(values: Array) -> Array:
 def peak_gain(evaluate: Callable[[Array], Array], poles: Array) -> float:
     """Return the L-infinity norm of a proper function with poles off the axis.
 
-    By Bernstein's inequality for rational functions, samples a phase of pi/6
-    apart come within 14% of every peak that could be the highest. Those peaks
-    are then zoomed in on.
+    By Bernstein's inequality for rational functions, a gain falls from its highest
+    peak no faster than the cosine of the phase. So samples a phase of pi/2 apart
+    come within 30% of it. High stretches are sampled more densely, and their
+    peaks are then zoomed in on.
     """
     size = np.abs(poles) if len(poles) else np.ones(1)
     low, high = size.min() / _FLAT_BEYOND, size.max() * _FLAT_BEYOND
     sweep = np.geomspace(low, high, int(2 * np.log10(high / low)))
-    omega = np.unique(np.concatenate([sweep, resolving_frequencies(poles, 3)]))
-    gains = largest_gains(evaluate(1j * omega))
+    resolving = resolving_frequencies(poles, 3)
+
+    def gains_at(omega: Array) -> Array:
+        return largest_gains(evaluate(1j * omega))
+
+    def high_stretches(slack: float) -> Array:
+        return np.flatnonzero(np.maximum(gains[:-1], gains[1:]) >= (1 - slack) * gains.max())
+
+    def merged(more: Array) -> tuple[Array, Array]:
+        both, first = np.unique(np.append(omega, more), return_index=True)
+        return both, np.append(gains, gains_at(more))[first]
+
+    omega = np.union1d(sweep, resolving[1::3])
+    gains = gains_at(omega)
+    is_high = np.isin(omega.searchsorted(resolving) - 1, high_stretches(2 * _FIRST_SLACK))
+    omega, gains = merged(np.setdiff1d(resolving[is_high], omega))
     # A low peak can hide between two samples of a slope, so all high stretches are sampled again.
-    is_high = np.maximum(gains[:-1], gains[1:]) >= (1 - _FIRST_SLACK) * gains.max()
-    between = np.geomspace(omega[:-1][is_high], omega[1:][is_high], 5)[1:-1].ravel()
-    omega, first = np.unique(np.append(omega, between), return_index=True)
-    gains = np.append(gains, largest_gains(evaluate(1j * between)))[first]
+    k = high_stretches(_FIRST_SLACK)
+    omega, gains = merged(np.geomspace(omega[k], omega[k + 1], 5)[1:-1].ravel())
+    return zoomed_peak(gains_at, omega, gains, _FIRST_SLACK, _ZOOMS)
+
+
+def zoomed_peak(
+    gains_at: Callable[[Array], Array],
+    omega: Array,
+    gains: Array,
+    slack: float,
+    zooms: int,
+    most_peaks: int | None = None,
+) -> float:
+    """Zoom in on the peaks of a grid that are within the share `slack` of its highest.
+
+    Each zoom cuts the miss of a peak's height sixteenfold.
+    """
     padded = np.pad(gains, 1)
     peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-    heights = gains[peaks]
+    peaks = peaks[np.argsort(-gains[peaks])[:most_peaks]]
     left, right = omega[np.maximum(peaks - 1, 0)], omega[np.minimum(peaks + 1, len(omega) - 1)]
-    best, slack = gains.max(), _FIRST_SLACK
-    for _ in range(_ZOOMS):
+    heights, best = gains[peaks], gains.max()
+    for _ in range(zooms):
         contenders = heights >= (1 - slack) * best
         grid = np.linspace(left[contenders], right[contenders], 9, axis=1)
-        gains = largest_gains(evaluate(1j * grid.ravel())).reshape(grid.shape)
+        gains = gains_at(grid.ravel()).reshape(grid.shape)
         rows, top = np.arange(len(grid)), gains.argmax(axis=1)
         left, right = grid[rows, np.maximum(top - 1, 0)], grid[rows, np.minimum(top + 1, 8)]
         heights = gains[rows, top]

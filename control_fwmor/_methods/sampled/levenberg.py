@@ -292,8 +292,9 @@ class Descent:
         if poles is None and not (keeps_grid or criterion.is_smooth):
             self._moved += at.drift_from(self._anchor)
             keeps_grid = self._moved < _EXACT_DRIFT
-        self._moved *= keeps_grid
         poles = criterion.moving_poles(at.model) if poles is None else poles
+        keeps_grid = keeps_grid and self.at.grid.reaches_beyond(poles)
+        self._moved *= keeps_grid
         if not are_stable(*poles):
             self._damping, self._drift = max(100 * self._damping, _FIRST_DAMPING), 0.0
             return 0.0

@@ -62,7 +62,8 @@ class Effort:
     passes : int
         How often the orders are walked, downwards and upwards in turn.
     shaken : int
-        How many starts of a wider search are random changes of the best models.
+        How many starts of a wider search are random changes of the best models. With none,
+        only an order that has no stable model gets a wider search.
     is_exhaustive : bool
         Whether to search on where many starts agree, or higher orders do no better.
     budget : float
@@ -241,7 +242,8 @@ class Multistart(Solver):
     def _widen(self, order: int) -> None:
         """Try the costly starts and the runners-up's, and then random ones."""
         race, effort = self._races[order], self.effort
-        if order in self._widened or self._is_level(order, _CLOSE) or self._is_spent:
+        is_good = self._is_level(order, _CLOSE) or race.minima and not effort.shaken
+        if order in self._widened or is_good or self._is_spent:
             return
         self._widened.add(order)
         costly = self._fitted(self._sources.costly_starts(order), order)

@@ -13,6 +13,7 @@ import numpy as np
 from ..._linalg.dense.scaling import balancing_units, equilibrated
 from ..._linalg.dense.schur import BATCH_ENTRIES, eigenvalues, response, schur_form
 from ..._linalg.panels import band_rule
+from ..._linalg.quadrature import zoomed_peak
 from ..._linalg.realization import EPS, Array, Realization
 
 # A sum over the poles is used while rounding moves each by less than this share of its decay.
@@ -20,9 +21,9 @@ _MODAL_ACCURACY = 1e-7
 # The error of an integral falls fourteenfold with each node of a panel.
 _NODES_PER_PANEL = 6
 # On such panels a peak is sampled to a few percent, so lower samples are not on the highest.
-_CONTENDING = 0.9
-# Each zoom cuts the miss of a peak's height sixteenfold. Of a level stretch a few peaks will do.
-_ZOOMS, _ZOOM_POINTS, _MOST_PEAKS = 2, 9, 12
+_SLACK = 0.1
+# Of a level stretch a few peaks will do.
+_ZOOMS, _MOST_PEAKS = 2, 12
 # This far beyond the fastest pole a gain has reached its limit.
 _FLAT_BEYOND = 1e4
 
@@ -118,26 +119,14 @@ class Peak:
 
     @cached_property
     def height(self) -> float:
-        omega, gains, best = self._omega, self._gains, self.sampled
-        if self._function is None or not 0 < best < np.inf:
-            return best
-        padded = np.concatenate([[0.0], gains, [0.0]])
-        is_top = (gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > _CONTENDING * best)
-        tops = np.flatnonzero(is_top)
-        tops = tops[np.argsort(-gains[tops])[:_MOST_PEAKS]]
-        left, right = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
-        shares, rows = np.linspace(0, 1, _ZOOM_POINTS), np.arange(len(tops))
-        for _ in range(_ZOOMS):
-            grid = left[:, None] + (right - left)[:, None] * shares
-            gains = self._function(grid.ravel()).reshape(grid.shape)
-            top, best = gains.argmax(axis=1), max(best, gains.max())
-            left = grid[rows, np.maximum(top - 1, 0)]
-            right = grid[rows, np.minimum(top + 1, _ZOOM_POINTS - 1)]
-        return float(best)
+        if self._function is None or not 0 < self.sampled < np.inf:
+            return self.sampled
+        zoomed = zoomed_peak(self._function, self._omega, self._gains, _SLACK, _ZOOMS, _MOST_PEAKS)
+        return max(zoomed, self.sampled)
 
 
 def highest(peaks: Sequence[Peak]) -> tuple[float, int]:
     """Return the height and the index of the highest peak; only those that may be are refined."""
-    least = _CONTENDING * max(peak.sampled for peak in peaks)
+    least = (1 - _SLACK) * max(peak.sampled for peak in peaks)
     heights = [peak.height if peak.sampled >= least else 0.0 for peak in peaks]
     return max(heights), int(np.argmax(heights))

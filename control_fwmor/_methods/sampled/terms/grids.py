@@ -16,8 +16,8 @@ from ...._linalg.quadrature import Phase, exact_rule, resolving_frequencies
 from ...._linalg.realization import Array, Realization
 from .criterion import Criterion, LoopSamples, Samples, are_stable, off_the_axis
 
-# A response is within 1e-4 of its limit this far beyond its outermost poles.
-_BEYOND = 100.0
+# A response is within 1e-4 of its limit this far beyond its outermost poles, or else 1e-3.
+_BEYOND, _STILL_BEYOND = 100.0, 25.0
 _NODES_PER_DECADE, _NODES_PER_PANEL, _NODES_IN_BAND = 3, 3, 9
 # Below this many poles times channels, a finer grid costs less than renewing a coarse one.
 _SMALL_LOOP = 60
@@ -141,6 +141,14 @@ class Grid:
         """``(sI - A)^-1`` of the kept states."""
         A = self.criterion.form.kept.A
         return response(Realization(A, np.eye(len(A)), np.eye(len(A)), 0 * A), self.points)
+
+    def reaches_beyond(self, moving: Sequence[Array]) -> bool:
+        """Tell whether the outer nodes still stand for zero and infinity, where a peak may lie."""
+        return all(
+            np.all(np.abs(poles) > _STILL_BEYOND * part.omega[0])
+            and np.all(np.abs(poles) < part.omega[-1] / _STILL_BEYOND)
+            for part, poles in zip(self.parts, moving, strict=True)
+        )
 
     def interpolated(self, values: Array, other: Grid) -> Array:
         """Bring a row for each node to the nodes of another grid on the same loops."""
