@@ -60,7 +60,7 @@ def scikit_rf(data: control.FrequencyResponseData) -> control.StateSpace:
 
 def main() -> None:
     folder = problems.command_line(__doc__).parse_args().folder
-    data, unit = four_port(folder), problems.unit_of_time(folder)
+    data, clock = four_port(folder), problems.Clock(folder)
     calls = {
         "fw_h2_reduce": lambda: fw.fw_h2_reduce(data, ORDER),
         "fw_h2_reduce, tol=1e-3": lambda: fw.fw_h2_reduce(data, ORDER, tol=1e-3),
@@ -70,8 +70,8 @@ def main() -> None:
         calls["scikit-rf, then balanced"] = lambda: fw.fw_balanced_reduction(scikit_rf(data), ORDER)
     for label, call in calls.items():
         models = []
-        time = problems.cpu_time(lambda call=call, models=models: models.append(call()), 1) / unit
-        (model,) = models
+        seconds = problems.cpu_time(lambda call=call, models=models: models.append(call()), 1)
+        time, (model,) = clock.units(seconds), models
         error = error_on(data, model)
         print(f"{label:<26}{model.nstates:4} states, error {error:.4f}, {time:5.1f} units")
     print(f"peak memory {problems.peak_memory():.2f} GiB")

@@ -46,7 +46,7 @@ def designed(problem: Problem, order: int | None, p: float) -> tuple[Loop, float
     return loop, norm, abs(reported / norm - 1) if 0 < norm < np.inf else 0.0, seconds
 
 
-def known_problems(folder: Path, names: list[str], unit: float) -> None:
+def known_problems(folder: Path, names: list[str], clock: problems.Clock) -> None:
     by_name = plants(folder) | {"four_disks": (fw.examples.four_disks_generalised(), 1, 1)}
     rows = []
     for case in json.loads((folder / "fixed_order.json").read_text()):
@@ -55,11 +55,11 @@ def known_problems(folder: Path, names: list[str], unit: float) -> None:
         p = 2 if case["norm"] == "h2" else np.inf
         loop, norm, miss, seconds = designed(by_name[case["plant"]], case["order"], p)
         known, hifoo = norm / case["best_known"], norm / (case["hifoo"] or np.inf)
-        rows.append((known, hifoo, miss, seconds / unit))
+        rows.append((known, hifoo, miss, clock.units(seconds)))
         print(
             f"{case['plant']:<10} {case['norm']:<4} {case['order']}  {norm:<10.6g} {known:.4f} of "
             f"the best known, {hifoo:.4f} of HIFOO's; slowest pole {loop.poles.real.max():8.1e}; "
-            f"{seconds / unit:.1f} units",
+            f"{rows[-1][-1]:.1f} units",
             flush=True,
         )
     known, hifoo, misses, times = np.transpose(rows)
@@ -147,8 +147,8 @@ def main() -> None:
         if arguments.all:
             all_plants(arguments.folder, arguments.only, arguments.all)
         else:
-            unit = problems.unit_of_time(arguments.folder)
-            known_problems(arguments.folder, arguments.only, unit)
+            clock = problems.Clock(arguments.folder)
+            known_problems(arguments.folder, arguments.only, clock)
     print(f"Peak memory: {peak_memory():.2f} GiB")
 
 

@@ -87,7 +87,7 @@ def summary(rows: dict[float, list[tuple[float, ...]]], misses: list[float], riv
     print(f"info.error misses the independent ratio by at most {max(misses):.1e}")
 
 
-def known_loops(folder: Path, names: list[str], unit: float) -> None:
+def known_loops(folder: Path, names: list[str], clock: problems.Clock) -> None:
     table = json.loads((folder / "loops.json").read_text())
     rows, misses, times, beaten = defaultdict(list), [], [], []
     for name, loop in problems.closed_loops(folder).items():
@@ -96,7 +96,7 @@ def known_loops(folder: Path, names: list[str], unit: float) -> None:
         cases = table[name]["orders"]
         norms, miss, seconds = reduced(name, loop, [int(order) for order in cases])
         misses.append(miss)
-        times.append(seconds / unit)
+        times.append(clock.units(seconds))
         words = []
         for (order, case), norm in zip(cases.items(), norms, strict=True):
             known = case["best_known"]
@@ -146,11 +146,13 @@ def main() -> None:
     with threadpool_limits(1):
         if arguments.own:
             return own_loops(arguments.folder, arguments.only)
-        unit = problems.unit_of_time(arguments.folder)
-        known_loops(arguments.folder, arguments.only, unit)
+        clock = problems.Clock(arguments.folder)
+        known_loops(arguments.folder, arguments.only, clock)
         P, K = problems.closed_loops(arguments.folder)["disks_hinf"]
         seconds = problems.cpu_time(lambda: fw.fw_hinf_reduce(K, 3, plant=P))
-        print(f"disks_hinf at order 3: {seconds / unit:.1f} units; one unit is {unit:.2f} s")
+        print(
+            f"disks_hinf at order 3: {clock.units(seconds):.1f} units; one unit is {clock.unit:.2f} s"
+        )
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def peak_problems(folder: Path) -> dict[str, tuple]:
     return cases
 
 
-def peaks(folder: Path, unit: float) -> None:
+def peaks(folder: Path, clock: problems.Clock) -> None:
     table = json.loads((folder / "peaks.json").read_text())
     ratios, misses, to_peer, to_bound = [], [], [], []
     print("problem     order  error     /best known  lower bound  AB09JD    balancing")
@@ -56,13 +56,13 @@ def peaks(folder: Path, unit: float) -> None:
                 f"{info.lower_bound:<12.4g} {rival:<9.4g} {case['balancing']:.4g}",
                 flush=True,
             )
-        print(f"{name}: {seconds / unit:.1f} units")
+        print(f"{name}: {clock.units(seconds):.1f} units")
         if name == "hospital":
             seconds = problems.cpu_time(lambda G=G, P=P: fw.fw_hinf_reduce(G, 12, plant=P), 1)
-            print(f"hospital at order 12, with `plant`: {seconds / unit:.1f} units")
+            print(f"hospital at order 12, with `plant`: {clock.units(seconds):.1f} units")
         if name == "iss":
             start, (_, info) = process_time(), fw.fw_hinf_reduce(G, 12, W, return_info=True)
-            units = (process_time() - start) / unit
+            units = clock.units(process_time() - start)
             print(f"iss at order 12 alone: {units:.1f} units, to an error of {info.error:.4f}")
     print(f"Over the best known: {spread(ratios)}")
     print(f"Over AB09JD: {spread([ratio for ratio in to_peer if np.isfinite(ratio)])}")
@@ -136,7 +136,7 @@ def main() -> None:
     parser = problems.command_line(__doc__)
     parser.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
     arguments = parser.parse_args()
-    parts["peaks"] = lambda folder: peaks(folder, problems.unit_of_time(folder))
+    parts["peaks"] = lambda folder: peaks(folder, problems.Clock(folder))
     warnings.simplefilter("always", fw.ReductionWarning)
     with threadpool_limits(1):
         for name in arguments.only:

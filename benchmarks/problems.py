@@ -6,6 +6,7 @@ import argparse
 import json
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from time import process_time
 from typing import NamedTuple
@@ -28,6 +29,8 @@ CONTROLLERS = {
 }
 BEAM_BANDS = {"beam-wide": (1e-3, 0.7), "beam-narrow": (3e-2, 0.7)}
 FOUR_DISK_NOISES = (0.01, 0.1, 1, 10, 100, 1000, 2000)
+# The seconds of work after which the unit of time is taken again.
+_UNIT_LIFE = 4.0
 
 
 class Design(NamedTuple):
@@ -124,12 +127,27 @@ def peak_memory() -> float:
     return peak / (2**30 if sys.platform == "darwin" else 2**20)
 
 
-def unit_of_time(folder: Path) -> float:
-    """Return the `cpu_time` of one AB09ID call on the iss controller, at order 20."""
-    _, K, W, _ = design(folder, "iss")
-    # A thread limit reaches only a BLAS that is loaded, and the first call loads the peer's.
-    peers.ab09id(K, 20, W)
-    return cpu_time(lambda: peers.ab09id(K, 20, W))
+class Clock:
+    """Gives times in units of one AB09ID call on the iss controller, at order 20.
+
+    A machine's pace drifts, so the unit is taken again after each few seconds of work.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        _, K, W, _ = design(folder, "iss")
+        self._peer = partial(peers.ab09id, K, 20, W)
+        # A thread limit reaches only a BLAS that is loaded, and the first call loads the peer's.
+        self._peer()
+        self._take_unit()
+
+    def units(self, seconds: float) -> float:
+        """Convert the processor time of work that has just ended."""
+        if process_time() > self._taken + _UNIT_LIFE:
+            self._take_unit()
+        return seconds / self.unit
+
+    def _take_unit(self) -> None:
+        self.unit, self._taken = cpu_time(self._peer), process_time()
 
 
 def _structs(path: Path) -> dict[str, dict[str, np.ndarray]]:

@@ -126,12 +126,12 @@ def summary(title: str, rows: list[Row]) -> None:
         print(f"  {key} misses the referee's by at most {miss:.1e} ({case})")
 
 
-def all_cases(chosen: dict[str, Family], unit: float, is_own: bool) -> None:
+def all_cases(chosen: dict[str, Family], clock: problems.Clock, is_own: bool) -> None:
     plain, others, times = [], [], []
     for name, family in chosen.items():
         rows, seconds = judged(name, family, is_own)
         (others if family.dt or family.blocks else plain).extend(rows)
-        times.append(seconds / unit)
+        times.append(clock.units(seconds))
         print(f"{name}: {times[-1]:.1f} units")
         for order, (_, v, known, misses) in zip(family.orders, rows, strict=True):
             print(
@@ -177,12 +177,12 @@ def measured(folder: Path) -> None:
         print(f"motor {order}: on its measurement {words[0]}; on the other {words[1]}")
 
 
-def many_plants(folder: Path, unit: float) -> None:
+def many_plants(folder: Path, clock: problems.Clock) -> None:
     family, times = families.known_families(folder)["spring"], []
     for count in (27, 270):
         larger = family._replace(plants=families.more_springs(family.plants, count))
         models, _, seconds = reduced(larger)
-        times.append(seconds / unit)
+        times.append(clock.units(seconds))
         verdicts = map(larger.referee().judge, models)
         words = [f"cost {v.cost:.5f}" + " LIMIT MISSED" * (not v.meets_limits) for v in verdicts]
         print(f"spring with {count} plants: {times[-1]:.1f} units", *words, sep="; ")
@@ -201,12 +201,12 @@ def main() -> None:
     with threadpool_limits(1):
         if arguments.measured:
             return measured(folder)
-        unit = problems.unit_of_time(folder)
+        clock = problems.Clock(folder)
         if arguments.many:
-            return many_plants(folder, unit)
+            return many_plants(folder, clock)
         chosen = dict((families.own_families if arguments.own else families.known_families)(folder))
-        all_cases({name: chosen[name] for name in arguments.only or chosen}, unit, arguments.own)
-        print(f"One unit is {unit:.2f} s; peak memory {peak_memory():.2f} GiB")
+        all_cases({name: chosen[name] for name in arguments.only or chosen}, clock, arguments.own)
+        print(f"One unit is {clock.unit:.2f} s; peak memory {peak_memory():.2f} GiB")
 
 
 if __name__ == "__main__":

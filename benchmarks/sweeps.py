@@ -41,27 +41,29 @@ def many_channels_call(states: int, channels: int, order: int) -> partial:
 
 
 def controllers(folder: Path) -> None:
+    clock = problems.Clock(folder)
     for label, call in named_calls(folder):
-        # The unit is taken beside each row, as the machine's pace may drift.
-        unit = problems.unit_of_time(folder)
-        print(f"{label:<26}{problems.cpu_time(call, 2) / unit:6.1f} units of {unit:.2f} s")
+        print(
+            f"{label:<26}{clock.units(problems.cpu_time(call, 2)):6.1f} units of {clock.unit:.2f} s"
+        )
     print(f"peak memory {problems.peak_memory():.2f} GiB")
 
 
 def growth(folder: Path) -> None:
-    unit = problems.unit_of_time(folder)
-    times = [problems.cpu_time(many_channels_call(*sizes), 2) / unit for sizes in SIZES]
+    clock = problems.Clock(folder)
+    times = [clock.units(problems.cpu_time(many_channels_call(*sizes), 2)) for sizes in SIZES]
     for (states, channels, order), time in zip(SIZES, times, strict=True):
         label = f"{states} states, {channels} x {channels}, order {order}"
         print(f"{label:<32}{time:6.2f} units, {time / times[0]:5.1f} times the first")
 
 
 def compleib(folder: Path) -> None:
-    unit, times, infos = problems.unit_of_time(folder), {}, []
+    clock, times, infos = problems.Clock(folder), {}, []
     for name, (P, K, _, orders) in problems.compleib_designs(folder):
         if orders:
             call = partial(fw.fw_h2_reduce, K, orders, plant=P, return_info=True)
-            times[name] = problems.cpu_time(lambda call=call: infos.extend(call()[1]), 1) / unit
+            seconds = problems.cpu_time(lambda call=call: infos.extend(call()[1]), 1)
+            times[name] = clock.units(seconds)
     slowest = ", ".join(f"{n} {times[n]:.1f}" for n in sorted(times, key=times.get)[:-6:-1])
     print(f"{len(times)} LQG sweeps: median {np.median([*times.values()]):.1f} units; {slowest}")
     shortfalls = {
