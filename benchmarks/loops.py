@@ -150,9 +150,7 @@ def main() -> None:
         known_loops(arguments.folder, arguments.only, clock)
         P, K = problems.closed_loops(arguments.folder)["disks_hinf"]
         seconds = problems.cpu_time(lambda: fw.fw_hinf_reduce(K, 3, plant=P))
-        print(
-            f"disks_hinf at order 3: {clock.units(seconds):.1f} units; one unit is {clock.unit:.2f} s"
-        )
+        print(f"disks_hinf at order 3: {clock.units(seconds):.1f} units of {clock.unit:.2f} s")
 
 
 if __name__ == "__main__":
