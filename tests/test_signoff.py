@@ -294,6 +294,16 @@ def test_an_integrating_weight(form):
         fw.fw_hinf_reduce(1 / (s + 2) / (s + 3), 1, plant=P)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_an_integrating_weight_shows_in_any_coordinates(seed):
+    T = np.random.default_rng(seed).normal(size=(2, 2))
+    P = control.similarity_transform(mixed_sensitivity(1 / s), T)
+    check = fw.check_closed_loop(P, 2, 2)
+    assert check.stable and check.hinf_norm_reduced == np.inf
+    with pytest.raises(ValueError, match="infinite norm.*integral action"):
+        fw.fw_hinf_reduce(1 / (s + 2) / (s + 3), 1, plant=P, band=(0, 1))
+
+
 def test_a_reduction_under_an_integrating_weight_keeps_the_integrator():
     P = mixed_sensitivity(1 / s)
     Kr, info = plain_optimum(fw.fw_hinf_reduce, (s + 1) / s / (s / 100 + 1), 1, plant=P)

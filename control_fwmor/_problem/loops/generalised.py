@@ -107,9 +107,9 @@ class GeneralisedLoop(Loop):
     def _performance(self) -> Split | None:
         model = self.bounded_performance
         if model is None:
-            # An undamped weight outside a band leaves the norm in it finite.
+            # An undamped weight outside a band leaves the norm in it finite. Pruning makes it exact.
             model = self._from_noises_to_errors()
-            return model and split(model, self.discrete, prune=False)
+            return model and split(model, self.discrete)
         if not self._has_slow_weights:
             return split(model, self.discrete, prune=False)
         # A split would take them for integrators that rounding has moved.
