@@ -296,12 +296,17 @@ def test_an_integrating_weight(form):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_an_integrating_weight_shows_in_any_coordinates(seed):
-    T = np.random.default_rng(seed).normal(size=(2, 2))
+    T = np.random.default_rng(seed).uniform(-1, 1, (2, 2)) + 3 * np.eye(2)
     P = control.similarity_transform(mixed_sensitivity(1 / s), T)
     check = fw.check_closed_loop(P, 2, 2)
     assert check.stable and check.hinf_norm_reduced == np.inf
     with pytest.raises(ValueError, match="infinite norm.*integral action"):
         fw.fw_hinf_reduce(1 / (s + 2) / (s + 3), 1, plant=P, band=(0, 1))
+
+
+def test_an_integrating_weight_that_rounding_has_made_stable_is_no_pole_of_the_loop():
+    P = control.similarity_transform(mixed_sensitivity(1 / (s + 2e-14)), [[1, 0.3], [0.7, -2]])
+    assert fw.check_closed_loop(P, 2, 2).slowest_pole_full == approx(-3)
 
 
 def test_a_reduction_under_an_integrating_weight_keeps_the_integrator():

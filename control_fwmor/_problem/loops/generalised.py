@@ -107,7 +107,7 @@ class GeneralisedLoop(Loop):
     def _performance(self) -> Split | None:
         model = self.bounded_performance
         if model is None:
-            # An undamped weight outside a band leaves the norm in it finite. Pruning makes it exact.
+            # An undamped weight outside a band leaves its norm finite. Pruning makes it exact.
             model = self._from_noises_to_errors()
             return model and split(model, self.discrete)
         if not self._has_slow_weights:

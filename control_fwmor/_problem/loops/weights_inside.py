@@ -18,6 +18,9 @@ from ..._linalg.realization import Array, Realization, decay_rates
 from ..measures.weighted_norm import ON_THE_AXIS
 from ..poles.split import split
 
+# How far a change of coordinates may have moved an integrator, relative to the largest entry.
+_MIXING_ROUNDING = 10 * SCHUR_ROUNDING
+
 
 class Weights(NamedTuple):
     """The poles that no controller moves, and how many of them are on the boundary."""
@@ -49,8 +52,9 @@ def _without_slow_hidden_modes(model: Realization, discrete: bool) -> tuple[Real
     is_slow = np.abs(decay_rates(poles, discrete)) <= near
     if not is_slow.any():
         return model, poles[:0]
+    rounding = min(_MIXING_ROUNDING * np.abs(equilibrated(model).A).max(), near)
     with own_doubts():
-        parts = split(model, discrete)
+        parts = split(model, discrete, alpha=discrete - rounding)
     left = np.abs(decay_rates(parts.kept_poles, discrete)) <= near
     growing = np.count_nonzero(decay_rates(poles, discrete) < -near)
     if parts.order == model.order or np.count_nonzero(~left) < growing:
