@@ -1,10 +1,12 @@
 """The package as a whole: its layers, its surface, its demo, and its manners."""
 
 import ast
+import gc
 import io
 import random
 import subprocess
 import sys
+import tracemalloc
 import warnings
 from collections import Counter, defaultdict
 from graphlib import CycleError, TopologicalSorter
@@ -155,6 +157,21 @@ def test_no_global_state_is_touched():
         before = state()
         fw.fw_h2_reduce(ref.random_model(0, 8), 3, init="random")
         assert state() == before
+
+
+@pytest.mark.parametrize("reduce", [fw.fw_balanced_reduction, fw.fw_h2_reduce])
+def test_a_reduction_frees_its_matrices_without_the_garbage_collector(reduce):
+    G = ref.random_model(0, 200)
+    reduce(G, 2)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        reduce(G, 2)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held < G.A.nbytes
 
 
 def test_warnings_point_at_the_caller():

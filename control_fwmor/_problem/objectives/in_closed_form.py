@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from ..._linalg.memo import once_per_model
 from ..._linalg.realization import Array, Realization
@@ -19,9 +20,15 @@ class InClosedForm:
 
     def __init__(self, part: StablePart) -> None:
         self.part, self.allows = part, part.problem.allows
-        self.form = part.form(self.allows, self._is_same)
-        self.measure = replace(part.measure(2), reference=part.plain_reference, batch=self._errors)
-        self._rounded = once_per_model(self._as_stored)
+        self.form = part.form(self.allows, partial(_is_same, part))
+        unbatched = replace(part.measure(2), reference=part.plain_reference)
+        rounded = once_per_model(partial(_as_stored, part))
+
+        def errors(outcomes: Sequence[Outcome]) -> list[float]:
+            stored = [rounded(outcome.model) or outcome for outcome in outcomes]
+            return [unbatched.relative(error) for error in measure(part.problem, stored)]
+
+        self.measure = replace(unbatched, batch=errors)
 
     def optimiser(self, plain: Settings) -> Solver:
         return Optimal(self.part.problem, plain)
@@ -35,15 +42,13 @@ class InClosedForm:
     def residuals(self, stable: Realization) -> tuple[Sequence[float], Sequence[float]]:
         return residuals(self.part.problem, self.part.scaled.to_plain(stable))
 
-    def _errors(self, outcomes: Sequence[Outcome]) -> list[float]:
-        stored = [self._rounded(outcome.model) or outcome for outcome in outcomes]
-        return [self.measure.relative(error) for error in measure(self.part.problem, stored)]
 
-    def _as_stored(self, plain: Realization) -> Outcome | None:
-        """Return the model that the caller gets, if rounding makes it another."""
-        model = self.part.scaled.as_stored(plain)
-        return None if model is plain else Outcome(model)
+def _as_stored(part: StablePart, plain: Realization) -> Outcome | None:
+    """Return the model that the caller gets, if rounding makes it another."""
+    model = part.scaled.as_stored(plain)
+    return None if model is plain else Outcome(model)
 
-    def _is_same(self, plain: Realization) -> bool:
-        error, size = self.part.problem.errors([plain, plain.restricted(slice(0))])
-        return error <= EXACT * size
+
+def _is_same(part: StablePart, plain: Realization) -> bool:
+    error, size = part.problem.errors([plain, plain.restricted(slice(0))])
+    return error <= EXACT * size

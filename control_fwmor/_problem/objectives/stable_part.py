@@ -49,7 +49,14 @@ class StablePart:
         self.scaled = Scaled(self.parts.stable, norm.stand_in, self.limits.feedthrough, match_dc)
         self.problem = self.scaled.problem
         self.states = self.problem.G.order
-        self.reference = cache(self._reference)
+        # A cached method would make a cycle, and hold all matrices long after the call.
+        self._references: dict[float, float] = {}
+
+    def reference(self, p: float) -> float:
+        if p not in self._references:
+            whole = self.parts if self.alpha is None else split(self.model, self.parts.discrete)
+            self._references[p] = self.norm.reference(whole.stable, p)
+        return self._references[p]
 
     def form(self, allows: _Test, is_same: _Test) -> Form:
         """The tests tell whether a plain model meets the constraints, and has no error."""
@@ -131,10 +138,6 @@ class StablePart:
         if reduced.kept.order:
             return np.inf
         return relative(self.norm.of(difference(full, reduced), p), self.reference(p))
-
-    def _reference(self, p: float) -> float:
-        whole = self.parts if self.alpha is None else split(self.model, self.parts.discrete)
-        return self.norm.reference(whole.stable, p)
 
     def _minimal(self, will_do: _Test) -> Outcome | None:
         """Return the model with fewer states, if the others do not affect its response."""
